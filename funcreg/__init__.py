@@ -1,0 +1,1 @@
+"""Regression where predictors and responses are curves."""

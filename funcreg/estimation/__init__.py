@@ -1,0 +1,1 @@
+"""Arrays only: error models, solvers, criteria and the choice of penalties."""
