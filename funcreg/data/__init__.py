@@ -1,0 +1,8 @@
+"""Curves, their alignment with other variables, and the files they come in."""
+
+from funcreg.data.assemble import as_dataset
+from funcreg.data.axis import Axis
+from funcreg.data.curves import Curves
+from funcreg.data.dataset import Dataset
+
+__all__ = ["Axis", "Curves", "Dataset", "as_dataset"]

@@ -1,0 +1,162 @@
+"""The translation between the user's times and the numbers that models work with."""
+
+import datetime as dt
+from collections import Counter
+from dataclasses import dataclass, field
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from funcreg._typing import Array
+from funcreg.data import times
+from funcreg.data.messages import show
+from funcreg.exceptions import DataError
+
+KINDS = {
+    "number": "numbers",
+    "date": "dates",
+    "time": "times of day",
+    "duration": "durations",
+    "month": "month names",
+}
+
+
+@dataclass(frozen=True)
+class Axis:
+    """What the times of a curve variable mean.
+
+    Attributes
+    ----------
+    name : str
+        The name of the time column, or "" if it is unknown.
+    kind : {"number", "date", "time", "duration", "month"}
+        Dates count in days since 1970, times of day and durations in hours, and months from 1 to 12.
+    whole : bool
+        Whether the times came as integers.
+    zone : str
+        The time zone of dates, if they have one.
+    spellings : dict
+        The number for each month name or time of day, as the user wrote it.
+    """
+
+    name: str = ""
+    kind: str = "number"
+    whole: bool = False
+    zone: str = ""
+    spellings: dict[str, float] = field(default_factory=dict, repr=False, hash=False)
+
+    def to_numbers(self, labels: Any) -> Array:
+        """Return times as floats. Plain numbers pass through."""
+        axis, numbers = read_axis(labels, zone=self.zone)
+        if axis.kind not in ("number", self.kind):
+            raise DataError(f"The times are {KINDS[axis.kind]}, but {KINDS[self.kind]} are needed here.")
+        return numbers
+
+    def to_labels(self, numbers: Any) -> pd.Index:
+        """Return numbers as times in the user's own terms."""
+        numbers = np.atleast_1d(np.asarray(numbers, dtype=float))
+        return pd.Index(self._labels(numbers), name=self.name or None)
+
+    def _labels(self, numbers: Array) -> Any:
+        if self.kind == "date":
+            # A float count of days resolves about a microsecond, so round the noise away.
+            dates = pd.DatetimeIndex(
+                (np.round(numbers * 86_400e5) * 10).astype("m8[us]") + np.datetime64(0, "us")
+            )
+            return dates.tz_localize("UTC").tz_convert(self.zone) if self.zone else dates
+        if self.kind == "duration":
+            return np.round(numbers * 3600e6).astype("m8[us]")
+        spelled = {number: text for text, number in self.spellings.items()}
+        if spelled and all(number in spelled for number in numbers):
+            return [spelled[number] for number in numbers]
+        if self.kind == "time" and np.all((numbers >= 0) & (numbers < 24)):
+            return [(dt.datetime.min + dt.timedelta(hours=hours)).time() for hours in numbers]
+        if self.whole and np.all((numbers == np.round(numbers)) & (np.abs(numbers) < 2**63)):
+            return numbers.astype(np.int64)
+        return numbers
+
+
+def read_axis(labels: Any, name: object = None, zone: str = "") -> tuple[Axis, Array]:
+    """Work out what kind of times the labels are, and return them as floats (NaN where missing).
+
+    Dates without a time zone are taken to be in `zone`.
+    """
+    name = getattr(labels, "name", None) if name is None else name
+    name = "" if name is None else str(name)
+    index = _as_index(labels)
+    if index.dtype.kind in "iuf":
+        return Axis(name, whole=index.dtype.kind != "f"), index.to_numpy(dtype=float, na_value=np.nan)
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    if isinstance(index, pd.DatetimeIndex):
+        if zone and index.tz is None:
+            index = index.tz_localize(zone)
+        days = (index.tz_convert(None) if index.tz else index).to_numpy().astype("M8[us]") - np.datetime64(
+            0, "us"
+        )
+        return Axis(name, "date", zone=_zone_name(index.tz)), days / np.timedelta64(1, "D")
+    if isinstance(index, pd.TimedeltaIndex):
+        return Axis(name, "duration"), index.to_numpy() / np.timedelta64(1, "h")
+    try:
+        codes, distinct = pd.factorize(index.to_numpy(dtype=object))
+    except TypeError:
+        raise DataError("Each time must be a single number, date, time of day or month name.") from None
+    axis, numbers = _read_objects(list(distinct), name, zone)
+    return axis, np.append(numbers, np.nan)[codes]
+
+
+def _as_index(labels: Any) -> pd.Index:
+    if isinstance(labels, pd.MultiIndex):
+        raise DataError("The times have several levels of labels. Keep only the level that holds the time.")
+    if isinstance(labels, pd.Index):
+        return labels
+    try:
+        return pd.Index(labels if pd.api.types.is_list_like(labels) else [labels], tupleize_cols=False)
+    except (TypeError, ValueError, NotImplementedError):
+        raise DataError("The times must be a one-dimensional sequence.") from None
+
+
+def _zone_name(zone: Any) -> str:
+    if zone is None:
+        return ""
+    return getattr(zone, "key", None) or getattr(zone, "zone", None) or "UTC"
+
+
+def _read_objects(labels: list[Any], name: str, zone: str) -> tuple[Axis, Array]:
+    """Read distinct labels that are text or Python objects."""
+    if labels and all(isinstance(label, dt.timedelta) for label in labels):
+        return read_axis(pd.to_timedelta(labels), name)
+    if all(isinstance(label, Real | Decimal) and not isinstance(label, bool) for label in labels):
+        whole = all(isinstance(label, int | np.integer) for label in labels)
+        return Axis(name, whole=whole), np.array(labels, dtype=float)
+    texts = [times.tidy(str(label)) for label in labels]
+    kinds = [times.text_kind(text) for text in texts]
+    if set(kinds) <= {"number", None} and (numbers := times.parse_numbers(texts)) is not None:
+        return read_axis(numbers, name)
+    kind = Counter(kinds).most_common(1)[0][0]
+    if kind is None or len(set(kinds)) > 1:
+        raise _unreadable(texts, kinds, kind)
+    if kind == "date":
+        return read_axis(times.parse_dates(texts), name, zone)
+    numbers = np.array(
+        [(times.month_number if kind == "month" else times.clock_hours)(t) for t in texts], float
+    )
+    spellings = {
+        str(label): float(at) for label, at in zip(labels, numbers, strict=True) if isinstance(label, str)
+    }
+    return Axis(name, kind, whole=kind == "month", spellings=spellings), numbers
+
+
+def _unreadable(texts: list[str], kinds: list[str | None], usual: str | None) -> DataError:
+    """Return the error that names the label which fits least."""
+    if usual is None:
+        prefixes = [text.rstrip("0123456789.") for text in texts]
+        prefix = Counter(prefixes).most_common(1)[0][0]
+        odd = next((text for text in texts if text == prefix or not text.startswith(prefix)), texts[0])
+        return times.TimeError(odd, "is not a time. Use numbers, dates, times of day or month names.")
+    odd = next(text for text, kind in zip(texts, kinds, strict=True) if kind != usual)
+    example = show(texts[kinds.index(usual)])
+    return times.TimeError(odd, f"is not a time like the others, which are {KINDS[usual]} such as {example}.")

@@ -1,0 +1,32 @@
+"""Example data that come with the package."""
+
+from importlib.resources import files
+
+import pandas as pd
+
+__all__ = ["canadian_weather"]
+
+
+def canadian_weather() -> dict[str, pd.DataFrame | pd.Series]:
+    """Return the daily weather at 35 Canadian stations, averaged over 1960 to 1994.
+
+    Returns
+    -------
+    dict
+        ``temp`` (°C) and ``precip`` (mm) are DataFrames of stations by days 1 to 365. ``region``,
+        ``latitude`` and ``longitude`` are Series. The coordinates are as published: most are degrees and
+        minutes written as a decimal, and those of Charlottetown ("Charlottvl") lie in Ontario.
+
+    References
+    ----------
+    Ramsay, J. O. and Silverman, B. W. (2005). Functional Data Analysis, 2nd edition. Springer.
+    The numbers are from the MIT-licensed package fdars; see NOTICE.txt beside the data.
+    """
+    with (files(__name__) / "canadian_weather.csv").open(encoding="utf-8") as file:
+        table = pd.read_csv(file, index_col="station")
+    days = pd.Index(list(range(1, 366)), name="day")
+    curves = {
+        name: pd.DataFrame(table.filter(like=f"{name}_").to_numpy(dtype=float), table.index, days)
+        for name in ("temp", "precip")
+    }
+    return curves | {name: table[name] for name in ("region", "latitude", "longitude")}
