@@ -79,7 +79,7 @@ def estimate_prior(data: Evidence, basis: Basis) -> CurvePrior:
         mean = law.mean + root @ spread @ (score - root.T @ mean_shape @ law.mean / mean_scale)
         mean_edf = np.sum(spread * information)
         mean_scale = (mean @ mean_shape @ mean + 1e-6 * scale) / max(mean_edf, 1)
-        information = information - information @ spread @ information
+        information = information - information @ spread @ information / n
 
         dev = deviations(mean)
         fitted = mean + dev
