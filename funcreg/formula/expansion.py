@@ -87,7 +87,7 @@ class Expansion:
     def _expand(self, node: Node) -> Sum:
         if isinstance(node, Token):
             if node.kind is Token.Kind.VALUE and node.token != "1":
-                message = "A number other than 0 or 1 is not a term. Write arithmetic inside a call, as in I(2 * z)."
+                message = "This number is not a term. Write arithmetic inside a call, as in I(2 * z)."
                 raise error_at(self.text, span_of(node), message)
             return _collect([() if node.token == "1" else (self.read_factor(node),)])
         symbol = node.operator.symbol
@@ -129,5 +129,5 @@ class Expansion:
 
     def _limit(self, exceeded: bool, node: Node) -> None:
         if exceeded:
-            message = f"This expands to too many terms (the limit is {MAX_TERMS}). Lower the power or list the terms."
+            message = f"This expands to too many terms (the limit is {MAX_TERMS}). Lower the power."
             raise error_at(self.text, span_of(node), message)

@@ -144,7 +144,7 @@ def _evaluate(tree: ast.expr, frame: pd.DataFrame, state: dict[str, dict[str, An
     def transform(call: ast.Call, values: Array) -> Array:
         key, function = ast.unparse(call), transforms.TRANSFORMS[syntax.callee(call)]
         learned = dict(state.get(key, {}))
-        result = _attempt(call, lambda: function(values, **settings(call), _state=learned))  # type: ignore[operator]
+        result = _attempt(call, lambda: function(values, **settings(call), _state=learned))
         if key not in state:
             if syntax.callee(call) == "poly" and len(np.unique(values)) <= result.shape[1]:
                 raise DataError(

@@ -176,10 +176,10 @@ def test_long_formulas():
         names(":".join("a" * 4000))
 
 
-PIECES = (
-    ["f(x)", "f(", "C(", "I(", "log(", "poly(", "x", "g", "`a", "b`", "`", "'", "'a'", "(", ")", ")", "[", "]", "+", "-", "*", "**", ":", "/", "^", "~", ",", ".", "=", "k=", "0", "1", "2", "é", ">", "\\", "#", "in"]
+PIECES = "f(x) f( C( I( log( poly( x g `a b` 'a' ** k= in"
+NEAR_VALID = st.lists(st.sampled_from([*PIECES.split(), *"`'()[]+-*:/^~,.=012é>\\# \n"]), max_size=9).map(
+    "".join
 )
-NEAR_VALID = st.lists(st.sampled_from([*PIECES, " ", "\n"]), max_size=9).map("".join)
 
 
 @settings(max_examples=600, deadline=None, derandomize=True, database=None)
