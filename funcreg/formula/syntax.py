@@ -7,6 +7,7 @@ import ast
 import keyword
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 
 from funcreg.exceptions import FormulaError
 
@@ -15,6 +16,8 @@ MAX_DEPTH = 50
 QUOTED = re.compile(r"""`[^`]+`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 BACKTICK_HINT = "Put a name with spaces, dots or other symbols in backticks, as in `air temp`."
 _WORD = re.compile(QUOTED.pattern + r"|\w+")
+# Stray symbols, comments, and words such as 2in, which Python would take for a number and a keyword.
+_UNREADABLE = re.compile(r"[^\s!-~]|#|\b\d[\d_eE]*[^\W\d_eE]")
 _CONSTANTS = ("True", "False", "None")
 
 
@@ -46,11 +49,11 @@ def read(text: str) -> ast.expr:
         return word
 
     code = _WORD.sub(set_aside, text).strip()
-    try:
-        tree = ast.parse(code, mode="eval").body
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
-        tree = None
-    if tree is None or re.search(r"[^\s!-~]|#", QUOTED.sub("", code)):
+    tree = None
+    if not _UNREADABLE.search(QUOTED.sub(" ", code)):
+        with suppress(SyntaxError, ValueError, RecursionError, MemoryError):
+            tree = ast.parse(code, mode="eval").body
+    if tree is None:
         raise FormulaError(
             f"Cannot read {text.strip()!r}: it is not a variable or a formula call. {BACKTICK_HINT}"
         )
