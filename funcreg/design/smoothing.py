@@ -9,28 +9,19 @@ from scipy.linalg import eigh
 
 from funcreg._typing import Array, Rows
 from funcreg.basis import Basis
-from funcreg.design.curve_prior import CurvePrior, Evidence, estimate_prior
+from funcreg.design.curve_prior import CurveMoments, CurvePrior, estimate_prior
 from funcreg.exceptions import DataError
 
-_CHUNK_CELLS = 2**18
+_CHUNK_CELLS = 2**16
 # The prior is estimated from at most this many curves.
 _SAMPLE_CURVES = 1000
 # The least ratio of the eigenvalues of B'B at which plain least squares is trusted.
 _RANK_TOLERANCE = 1e-12
-# Candidate penalties, relative to equal traces. The least still damps swings between the grid points.
-_PENALTIES = np.geomspace(1e-3, 1e4, 36)
+# Candidate penalties, relative to equal traces. The least still damps swings between the grid points, and
+# the range stops early because GCV takes a rough signal for noise.
+_PENALTIES = np.geomspace(1e-3, 0.3, 16)
 # The share of GCV's penalty that is applied: the regression has a penalty of its own.
 _LIGHTNESS = 0.1
-
-
-@dataclass(frozen=True, eq=False)
-class _Summary:
-    """Complete curves on one grid: their count, mean, and the variances of B'y and (summed) of y."""
-
-    count: int
-    mean: Array
-    covariance: Array
-    variance: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +47,8 @@ class Smoother:
     # The training grid, if there is one, and the map from complete curves on it.
     grid: Array | None = None
     projection: tuple[Array, Array] | None = None
-    # After complete curves only their summary is kept, and the prior waits until a curve needs it.
-    source: CurvePrior | _Summary | None = None
+    # After complete curves only their moments are kept, and the prior waits until a curve needs it.
+    source: CurvePrior | CurveMoments | None = None
 
     @classmethod
     def fit(
@@ -66,10 +57,10 @@ class Smoother:
         """Choose the rule from training curves; ``presmooth=False`` is plain least squares."""
         grid = np.asarray(grid, dtype=float)
         self = cls(basis, name, np.empty(0), np.empty(0))
-        summary = _summarize(values, basis(grid)) if grid.ndim == 1 else None
-        if summary is not None:
-            self = replace(self, level=float(summary.mean.mean()) if presmooth else None)
-            return self._with_grid(grid, summary)
+        moments = _summarize(values, basis(grid)) if grid.ndim == 1 else None
+        if moments is not None:
+            self = replace(self, level=float(moments.mean.mean()) if presmooth else None)
+            return self._with_grid(grid, moments)
         if presmooth:
             self = self._with_prior(values, grid)
         coefficients = self.coefficients(values, grid)
@@ -113,27 +104,29 @@ class Smoother:
         matrix, offset = self._refit
         carry = self._carry(grid)
         weights = carry + gain @ (matrix - design.T @ carry)
-        return weights, self._prior.mean @ matrix + offset - (self.level + design @ self._prior.mean) @ weights
+        return weights, self._prior.mean @ matrix + offset - (
+            self.level + design @ self._prior.mean
+        ) @ weights
 
-    def _with_grid(self, grid: Array, summary: _Summary) -> "Smoother":
+    def _with_grid(self, grid: Array, moments: CurveMoments) -> "Smoother":
         """Add the projection of complete curves, and the moments that it gives them."""
         design = self.basis(grid)
         gram = design.T @ design
         if self.level is None:
             self._require_full_rank(gram)
             inverse = np.linalg.inv(gram)
-            mean = summary.mean @ design @ inverse
+            mean = moments.mean @ design @ inverse
         else:
-            inverse, mean_inverse = _penalized_inverses(self.basis, gram, summary, len(grid))
-            mean = self._constant + (summary.mean - self.level) @ design @ mean_inverse
+            inverse, mean_inverse = _penalized_inverses(self.basis, gram, moments, len(grid))
+            mean = self._constant + (moments.mean - self.level) @ design @ mean_inverse
         matrix = design @ inverse
         return replace(
             self,
             mean=mean,
-            covariance=inverse @ summary.covariance @ inverse,
+            covariance=inverse @ moments.covariance @ inverse,
             grid=grid.copy(),
-            projection=(matrix, mean - summary.mean @ matrix),
-            source=self.source or summary,
+            projection=(matrix, mean - moments.mean @ matrix),
+            source=self.source or moments,
         )
 
     def _with_prior(self, values: Array, grid: Array) -> "Smoother":
@@ -150,35 +143,19 @@ class Smoother:
             for *_, centred, grams, products in self._batches(values, grid, sample)
         ]
         grams, products, squares, points = map(np.concatenate, zip(*parts, strict=True))
-        prior = estimate_prior(Evidence(grams, products, squares.sum(), points.sum()), self.basis)
+        prior = estimate_prior(self.basis, grams, products, squares.sum(), points.sum())
         self = replace(self, source=prior)
         if grid.ndim == 2:
             return self
         grid = grid[counts > 0]
-        design = self.basis(grid)
-        gram = design.T @ design
-        covariance = gram @ prior.covariance @ gram + prior.noise * gram
-        variance = np.sum(gram * prior.covariance) + prior.noise * len(grid)
-        return self._with_grid(grid, _Summary(len(values), level + design @ prior.mean, covariance, variance))
+        return self._with_grid(grid, CurveMoments.implied(prior, self.basis(grid), level, len(values)))
 
     @cached_property
     def _prior(self) -> CurvePrior:
         if isinstance(self.source, CurvePrior):
             return self.source
         assert self.source is not None and self.grid is not None and self.level is not None
-        # Any curves with the same moments have the same likelihood: take two along each principal axis.
-        summary, design, size = self.source, self.basis(self.grid), self.basis.size
-        variances, axes = np.linalg.eigh(summary.covariance)
-        steps = (axes * np.sqrt(size * variances.clip(0))).T
-        centre = summary.mean - self.level
-        evidence = Evidence(
-            grams=np.tile(design.T @ design, (2 * size, 1, 1)),
-            products=centre @ design + np.vstack([steps, -steps]),
-            squares=summary.count * (summary.variance + centre @ centre),
-            points=summary.count * len(design),
-            weight=summary.count / (2 * size),
-        )
-        return estimate_prior(evidence, self.basis)
+        return self.source.prior(self.basis, self.basis(self.grid), self.level)
 
     @cached_property
     def _constant(self) -> Array:
@@ -226,8 +203,9 @@ class Smoother:
         rank = np.min(np.sum(eigenvalues > _RANK_TOLERANCE * eigenvalues[..., -1:], axis=-1))
         if rank < self.basis.size:
             raise DataError(
-                f"A curve of {self.name!r} has too few points, or too long a gap, for presmooth=False: its times "
-                f"determine only {rank} of {self.basis.size} coefficients. Lower k, or use presmooth=True."
+                f"A curve of {self.name!r} has too few points, or too long a gap, for presmooth=False: "
+                f"its times determine only {rank} of {self.basis.size} coefficients. "
+                "Lower k, or use presmooth=True."
             )
 
 
@@ -236,7 +214,7 @@ def _chunks(count: int, width: int) -> Iterator[Rows]:
     return (slice(start, start + step) for start in range(0, count, step))
 
 
-def _summarize(values: Array, design: Array) -> _Summary | None:
+def _summarize(values: Array, design: Array) -> CurveMoments | None:
     """Summarize curves in one pass, or return None at the first gap."""
     count, width = values.shape
     # Sums around a rough mean lose no digits to a far origin.
@@ -252,10 +230,10 @@ def _summarize(values: Array, design: Array) -> _Summary | None:
         scatter += products.T @ products
     drift = total / count
     covariance = scatter / count - np.outer(drift @ design, drift @ design)
-    return _Summary(count, shift + drift, covariance, float(squares / count - drift @ drift))
+    return CurveMoments(count, shift + drift, covariance, float(squares / count - drift @ drift))
 
 
-def _penalized_inverses(basis: Basis, gram: Array, summary: _Summary, points: int) -> tuple[Array, Array]:
+def _penalized_inverses(basis: Basis, gram: Array, moments: CurveMoments, points: int) -> tuple[Array, Array]:
     """Return the inverse of B'B plus a roughness penalty, for deviations from the mean and for the mean."""
     # The slope's small share pins down a line through a single time.
     penalty = basis.roughness(2) + 1e-2 * basis.roughness(1)
@@ -263,12 +241,12 @@ def _penalized_inverses(basis: Basis, gram: Array, summary: _Summary, points: in
     seen, axes = eigh(gram, gram + penalty)
     seen = seen.clip(0, 1)
     gains = 1 / (seen + _PENALTIES[:, None] * (1 - seen))
-    variances = np.sum(summary.covariance @ axes * axes, axis=0)
-    residual = summary.variance - (gains * (2 - gains * seen)) @ variances
+    variances = np.sum(moments.covariance @ axes * axes, axis=0)
+    residual = moments.variance - (gains * (2 - gains * seen)) @ variances
     # The floor makes the least penalty win when all of them fit to rounding error.
-    gcv = np.maximum(residual - 1e-12 * summary.variance, 0) / np.maximum(points - gains @ seen, 1e-6) ** 2
+    gcv = np.maximum(residual - 1e-12 * moments.variance, 0) / np.maximum(points - gains @ seen, 1e-6) ** 2
     chosen = _LIGHTNESS * _PENALTIES[np.argmin(gcv)]
-    deviations, mean = np.maximum([chosen, chosen / summary.count], _PENALTIES[0])
+    deviations, mean = np.maximum([chosen, chosen / moments.count], _PENALTIES[0])
     return (axes / (seen + deviations * (1 - seen))) @ axes.T, (axes / (seen + mean * (1 - seen))) @ axes.T
 
 
