@@ -139,11 +139,11 @@ def test_sparse_curves_come_close_to_the_true_conditional_mean(n, m, allowance):
 @pytest.mark.parametrize("trained", ["complete", "gaps"])
 def test_a_rough_feature_is_kept_and_filled_from_other_curves(trained):
     values, grid, _ = curves("complete", n=100, noise=0.01)
-    values += np.random.default_rng(1).normal(size=(100, 1)) * 0.3 * (-1) ** np.arange(20)
+    values += np.random.default_rng(1).normal(size=(100, 1)) * 0.3 * np.cos(np.arange(20) * np.pi / 2)
     gappy = np.where(np.isnan(curves("gaps", n=100)[0]), np.nan, values)
     smoother = Smoother.fit(values if trained == "complete" else gappy, grid, splines())
     complete = smoother.coefficients(values, grid) @ splines()(grid).T
-    assert rms(complete - values) < 0.3 / 3
+    assert rms(complete - values) < 0.03
     assert rms(smoother.coefficients(gappy, grid) @ splines()(grid).T - complete) < 0.02
 
 
