@@ -10,10 +10,10 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, toeplitz
 
 from funcreg._typing import Array, Rows
-from funcreg.estimation.noise.kernels import Kernel
+from funcreg.estimation.noise.kernels import Kernel, chords, distances
 from funcreg.exceptions import ModelError
 
 T = TypeVar("T")
@@ -46,9 +46,18 @@ class Shape(Memo):
     ratio: float
 
     def correlation(self, distance: Array, order: int = 0) -> Array:
-        """Return C, or its derivative of this order in log nu2."""
+        """Return C, or its derivative of this order in log nu2, from what `lags` returned."""
         assert self.kernel is not None
-        return self.kernel(distance, self.nu2, order)
+        values = self.kernel(distance, self.nu2, order)
+        return toeplitz(values)[None] if values.ndim == 1 else values
+
+    def lags(self, times: Array) -> Array:
+        """Return the distances between the times of each row; only the first's, on one long even grid."""
+        if len(times) == 1 and times.size > 50:
+            even = np.linspace(times[0, 0], times[0, -1], times.size)
+            if np.abs(times - even).max() <= 4 * np.spacing(np.abs(even).max()):
+                return chords(even - even[0], self.period)
+        return distances(times, self.period)
 
     def factor(self, block: "Block") -> "Factor":
         """Return the factorization of V for the curves of a block."""
@@ -145,12 +154,25 @@ def inverse_roots(matrices: Array) -> tuple[Array, Array]:
     roots = np.ascontiguousarray(matrices)
     for matrix in roots:
         # The transpose is in Fortran order, so LAPACK works in place.
-        if lapack.dpotrf(matrix.T, 0, 1, 1)[1] or lapack.dtrtri(matrix.T, 0, 0, 1)[1]:
+        if lapack.dpotrf(matrix.T, 0, 1, 1)[1]:
             raise ModelError(
                 "The error covariance is numerically singular, because nu3 is too small beside nu1. "
                 "Raise nu3, or leave nu to be estimated."
             )
+        _invert_triangle(matrix)
     return roots, -2 * np.log(diagonals(roots)).sum(axis=1)
+
+
+def _invert_triangle(lower: Array) -> None:
+    """Invert a lower triangular matrix in place. For a large one, halving is faster than LAPACK alone."""
+    half = len(lower) // 2
+    if half < 40:
+        lower[...] = lapack.dtrtri(lower.T, 0, 0, 1)[0].T
+        return
+    first, last = lower[:half, :half], lower[half:, half:]
+    _invert_triangle(first)
+    _invert_triangle(last)
+    lower[half:, :half] = -(last @ lower[half:, :half] @ first)
 
 
 def invert(matrices: Array, mask: Array | None = None) -> tuple[Array, Array]:

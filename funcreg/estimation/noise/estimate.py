@@ -9,12 +9,13 @@ from funcreg._typing import Array
 from funcreg.estimation.noise.inducing import square_root
 from funcreg.estimation.noise.kernels import ErrorModel, find_kernel
 from funcreg.estimation.noise.likelihood import weighted
+from funcreg.estimation.noise.newton import maximize
 from funcreg.estimation.noise.profile import Profile
 from funcreg.estimation.noise.sampling import Sampling
 from funcreg.estimation.noise.scan import representative, scan
 from funcreg.exceptions import ModelError
 
-_WORK_BUDGET = 30_000  # for one likelihood, in the units of Sampling.work
+_WORK_BUDGET = 10_000  # for one likelihood, in the units of Sampling.work
 _FEWEST_CURVES = 12
 _PERFECT_FIT_VARIANCE = float(np.finfo(float).eps) ** 2
 
@@ -104,7 +105,7 @@ def _search(
     if kernel is None:
         return [ErrorFit(ErrorModel(kind, (0, 0, variance or _PERFECT_FIT_VARIANCE), period), True, 0)]
     if variance == 0:
-        nu = (_PERFECT_FIT_VARIANCE, sampling.spacing**-kernel.power, _PERFECT_FIT_VARIANCE)
+        nu = (1e-6 * _PERFECT_FIT_VARIANCE, sampling.spacing**-kernel.power, _PERFECT_FIT_VARIANCE)
         return [ErrorFit(ErrorModel(kind, nu, period), True, 0)]
 
     multiplicity = 1.0
@@ -122,10 +123,10 @@ def _search(
     if start is not None and start.kind == kind:
         starts = [np.log([start.nu[1], start.nu[2] / start.nu[0]])]
     else:
-        starts = scan(profile, thorough)[: None if thorough else 1]
+        starts = scan(profile, fine=False)[:1] + (scan(profile, fine=True) if thorough else [])
     found: dict[float, ErrorFit] = {}
     for place in starts:
-        point, converged, iterations = profile.maximize(place, tolerance)
+        point, converged, iterations = maximize(profile, place, tolerance)
         # Maxima are told apart by height, since on a flat ridge one maximum has many places.
         if all(abs(point.value - value) > max(20 * tolerance, 1e-8) for value in found):
             nu = (point.scale, point.shape.nu2, point.scale * point.shape.ratio)

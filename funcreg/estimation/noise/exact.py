@@ -6,7 +6,6 @@ import numpy as np
 
 from funcreg._typing import Array
 from funcreg.estimation.noise.blocks import Block, Factor, Shape, diagonals, inner, invert, multiply
-from funcreg.estimation.noise.kernels import distances
 
 
 class Independent(Factor):
@@ -38,7 +37,7 @@ class Dense(Factor):
 
     def __init__(self, block: Block, shape: Shape) -> None:
         self.block, self.correlation = block, shape.correlation
-        self.distance = block.once(shape.period, lambda: distances(block.times, shape.period))
+        self.distance = block.once(shape.period, lambda: shape.lags(block.times))
         matrices = self.correlation(self.distance)
         diagonals(matrices)[...] += shape.ratio
         self.inverse, self.logdet = invert(matrices, block.mask)

@@ -6,7 +6,6 @@ from scipy.linalg import lapack
 
 from funcreg._typing import Array
 from funcreg.estimation.noise.blocks import Block, Factor, Shape, diagonals, inner, inverse_roots, multiply
-from funcreg.estimation.noise.kernels import distances
 
 N_NODES = 256
 
@@ -63,8 +62,8 @@ class Inducing(Factor):
         self.block, self.ratio, self.correlation = block, shape.ratio, shape.correlation
         self.interpolation, self.bands = block.once(shape.period, lambda: _interpolation(block, shape.period))
         nodes = np.arange(N_NODES)[None] * node_spacing(block.domain, shape.period)
-        self.distance = shape.once("nodes", lambda: distances(nodes, shape.period))
-        root = shape.once("root", lambda: square_root(self.correlation(self.distance[0])))
+        self.distance = shape.lags(nodes)
+        root = shape.once("root", lambda: square_root(self.correlation(self.distance)[0]))
         core = root @ multiply(self._gram(), root.T[None])
         diagonals(core)[...] += self.ratio
         inverse_root, logdet = inverse_roots(core)

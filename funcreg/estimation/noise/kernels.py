@@ -26,8 +26,13 @@ class Kernel:
 
     def __call__(self, distance: Array, nu2: float | Array, order: int = 0) -> Array:
         """Return the correlation at each distance, or its derivative of this order in log nu2."""
-        a = np.minimum(distance**self.power * (self.rate * nu2), _LARGEST_EXPONENT)
-        return self.factors[order](a) * np.exp(-a)
+        a = distance * (self.rate * nu2)
+        for _ in range(1, self.power):
+            a *= distance
+        values = np.negative(np.minimum(a, _LARGEST_EXPONENT, out=a))
+        np.exp(values, out=values)
+        values *= self.factors[order](a)
+        return values
 
 
 _EXPONENTIAL = (lambda a: 1.0, lambda a: -a, lambda a: a * (a - 1))
@@ -49,10 +54,14 @@ def find_kernel(kind: str, period: float | None) -> Kernel | None:
     return KERNELS[kind]
 
 
-def distances(times: Array, period: float | None) -> Array:
-    """Return the distances between all times on the last axis: chords of a circle, with a period."""
-    lags = times[..., :, None] - times[..., None, :]
+def chords(lags: Array, period: float | None) -> Array:
+    """Return the distance that each difference in time stands for: a chord of the circle, with a period."""
     return np.abs(lags if period is None else period / np.pi * np.sin(np.pi / period * lags))
+
+
+def distances(times: Array, period: float | None) -> Array:
+    """Return the distances between all times on the last axis."""
+    return chords(times[..., :, None] - times[..., None, :], period)
 
 
 @dataclass(frozen=True)

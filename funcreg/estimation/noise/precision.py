@@ -100,7 +100,7 @@ class Precision:
         return result
 
     def loglik(self, residuals: Array, weights: Array | None = None) -> Array:
-        """Return each curve's log-likelihood, with all constants, when its covariance is ``Sigma_i / w_i``."""
+        """Return each curve's log-likelihood, with all constants, for the covariance ``Sigma_i / w_i``."""
         scales = self._scale if weights is None else self._scale / np.asarray(weights)
         deviance = np.zeros(len(residuals)) + self.sampling.counts * np.log(2 * np.pi * scales)
         for terms in block_terms(self.sampling, self._shape, weighted(residuals, weights)):

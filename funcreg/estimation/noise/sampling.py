@@ -13,7 +13,7 @@ from funcreg.estimation.noise.kernels import Kernel
 
 LONGEST_EXACT = 600  # observed points in a curve
 KEPT_FLOATS = 2**25  # factorizations beyond this are recomputed at each use
-_BLOCK_FLOATS = 2**17
+_BLOCK_FLOATS = 2**15
 _METHODS: tuple[type[Factor], ...] = (Dense, Gappy, Inducing)
 
 
@@ -89,7 +89,7 @@ class Sampling:
             frequent = repeats[pattern] * each > 200 + _work(np.minimum(counts, LONGEST_EXACT))
             group = np.where(frequent & (repeats[pattern] > 1), pattern, -1)
             method[gappy & (group < 0)] = 1
-        return method, np.choose(method, (counts, m - counts, N_NODES)), group
+        return method, np.select([method == 0, method == 1], [counts, m - counts], N_NODES), group
 
     @cached_property
     def work(self) -> float:

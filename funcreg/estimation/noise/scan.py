@@ -35,16 +35,16 @@ def _thin(times: Array, size: int, stride: int) -> Array:
     return order[(starts[:, None] + np.arange(_RUN)).ravel()]
 
 
-def _thinned(profile: Profile, thorough: bool) -> tuple[Array, Array, Array]:
+def _thinned(profile: Profile, fine: bool) -> tuple[Array, Array, Array]:
     """Return times (patterns, k), which of them are real, and residuals (patterns, curves, k)."""
     sampling, residuals = profile.sampling, profile.residuals
     stride = round(profile.lengths[0] / sampling.spacing)
-    size = 48 if thorough else 32 if sampling.observed is None else 24
+    size = 48 if fine else 32 if sampling.observed is None else 24
     if sampling.observed is None:
         places = _thin(sampling.times, size, stride)
         return sampling.times[None, places], np.ones((1, len(places)), bool), residuals[None, :, places]
     size = min(size, int(sampling.counts.max()))
-    rows = representative(sampling, residuals, (100_000 if thorough else 7_000) // (size**2 + 30), 2)
+    rows = representative(sampling, residuals, (100_000 if fine else 4_000) // (size**2 + 30), 2)
     times, values = np.zeros((2, len(rows), size))
     real = np.zeros(times.shape, bool)
     for i, row in enumerate(rows):
@@ -61,12 +61,12 @@ def _peak(left: float, middle: float, right: float) -> float:
     return (right - left) / (2 * bend) if 1e-9 < bend < math.inf else 0.0
 
 
-def scan(profile: Profile, thorough: bool) -> list[Array]:
+def scan(profile: Profile, *, fine: bool) -> list[Array]:
     """Return the local maxima of the thinned likelihood over a grid of places, best first."""
-    times, real, residuals = _thinned(profile, thorough)
+    times, real, residuals = _thinned(profile, fine)
     shortest, longest = profile.lengths
     first, last = math.log(shortest / 2 if profile.sampling.is_exact else shortest), math.log(1.5 * longest)
-    count = 2 + int((last - first) / (0.26 if thorough else 0.61))
+    count = 2 + int((last - first) / (0.26 if fine else 0.61))
     step = -profile.kernel.power * (last - first) / (count - 1)
     log_nu2 = -profile.kernel.power * first + step * np.arange(count)
 
