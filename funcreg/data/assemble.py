@@ -12,6 +12,8 @@ from funcreg.data.align import align
 from funcreg.data.axis import Axis
 from funcreg.data.curves import Curves
 from funcreg.data.dataset import Dataset
+from funcreg.data.files.options import Options
+from funcreg.data.files.reader import is_source, read_source
 from funcreg.data.foreign import to_native
 from funcreg.data.long import column_of, read_long
 from funcreg.data.messages import about, not_a_curve, not_found, show
@@ -52,6 +54,8 @@ def as_dataset(
             f"{both[0]!r} is used both as a curve and as a scalar. Write f({both[0]}) everywhere or nowhere."
         )
     data = to_native(data, id, time)
+    if is_source(data):
+        data = read_source(data, Options(id, time), request.names)
     if isinstance(data, Dataset):
         dataset = _subset(data, request)
     elif isinstance(data, pd.DataFrame):

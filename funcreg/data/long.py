@@ -11,7 +11,7 @@ from funcreg.data.axis import Axis, read_axis
 from funcreg.data.curves import Curves
 from funcreg.data.dataset import Dataset
 from funcreg.data.messages import about, listed, not_a_curve, not_a_scalar, not_found, show
-from funcreg.data.origin import check_column, locate
+from funcreg.data.origin import check_column, locate_change
 from funcreg.data.request import Request
 from funcreg.data.variables import check_kind
 from funcreg.exceptions import DataError
@@ -39,11 +39,11 @@ def read_long(table: pd.DataFrame, request: Request, id: Any, time: Any) -> Data
     for name, column in columns.items():
         rows = np.flatnonzero(column.notna().to_numpy())
         _check_present(table, rows[subject[rows] < 0], name, id)
-        first, changed = _first_rows(column, rows, subject, len(index))
+        first, changed = first_rows(column, rows, subject, len(index))
         if changed.size and name in request.scalars:
             row = changed[0]
             both = listed(column.iloc[[first[subject[row]], row]])
-            where = locate(table, row)
+            where = locate_change(table, name, row)
             raise not_a_scalar(name, f"it varies within {id} {show(index[subject[row]])} ({both}; {where})")
         if not changed.size and not request.needs_curve(name):
             scalars[name] = column.reset_index(drop=True).reindex(first).reset_index(drop=True)
@@ -65,11 +65,11 @@ def _check_present(table: pd.DataFrame, lacking: Array, name: str, key: Any) -> 
     if lacking.size:
         raise DataError(
             f"Column {key!r} is empty beside {lacking.size} value(s) of {name!r} (first: "
-            f"{locate(table, lacking[0])}). Fill it in, or remove those rows."
+            f"row {show(table.index[lacking[0]])}). Fill it in, or remove those rows."
         )
 
 
-def _first_rows(column: pd.Series, rows: Array, subject: Array, size: int) -> tuple[Array, Array]:
+def first_rows(column: pd.Series, rows: Array, subject: Array, size: int) -> tuple[Array, Array]:
     """Return each subject's first row with a value (-1 if none), and the rows whose value is another."""
     first = np.full(size, -1)
     subjects, positions = np.unique(subject[rows], return_index=True)

@@ -7,16 +7,18 @@ import pandas as pd
 from funcreg.data.messages import show
 from funcreg.exceptions import DataError
 
+# Keys of DataFrame.attrs. Each holds a dict of text by column name.
 PROBLEMS = "funcreg_problems"
+FIRST_CHANGES = "funcreg_first_changes"
 
 
 def check_column(table: pd.DataFrame, name: Any) -> None:
     """Raise the problem that the reader found in a column, unless it has been made numeric since."""
-    problem = table.attrs.get(PROBLEMS, {}).get(name)
+    problem = table.attrs.get(PROBLEMS, {}).get(str(name))
     if problem and not pd.api.types.is_numeric_dtype(table[name]):
         raise DataError(problem)
 
 
-def locate(table: pd.DataFrame, position: int) -> str:
-    """Say where a row of the table is."""
-    return f"row {show(table.index[position])}"
+def locate_change(table: pd.DataFrame, name: str, position: int) -> str:
+    """Say where a column first changes within a subject: in the file if there was one."""
+    return table.attrs.get(FIRST_CHANGES, {}).get(name) or f"row {show(table.index[position])}"

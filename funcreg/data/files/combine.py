@@ -1,0 +1,165 @@
+"""Gather several tables into one set of variables."""
+
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from funcreg.data.axis import read_axis
+from funcreg.data.files import layouts
+from funcreg.data.files.options import Options
+from funcreg.data.files.sheet import Table
+from funcreg.data.messages import not_found
+from funcreg.data.origin import FIRST_CHANGES, PROBLEMS
+from funcreg.data.variables import is_row_numbers
+from funcreg.data.wide import curve_columns
+from funcreg.exceptions import DataError
+
+Variables = dict[str, pd.DataFrame | pd.Series]
+
+
+def combine(tables: list[Table], options: Options, wanted: Collection[str]) -> pd.DataFrame | Variables:
+    """Return one table, or a dict of variables. Of several tables, those with nothing wanted are ignored."""
+    if any(layouts.is_long(table, options) for table in tables):
+        return _join_long(tables, options)
+    if len(tables) == 1 and not layouts.time_columns(tables[0]):
+        return _single_table(tables[0], options, wanted)
+    offered = [_offered(table) for table in tables]
+    if wanted and set(wanted) <= set().union(*offered):
+        names = {table.name for table in tables}
+        tables = [
+            table
+            for table, offer in zip(tables, offered, strict=True)
+            if table.name in wanted or offer & (set(wanted) - names) or options.id in offer
+        ]
+    id = options.id or _evident_id(tables)
+    frames = _share_labels(tables, [layouts.labelled_frame(table, id) for table in tables])
+    variables: Variables = {}
+    origins: dict[str, str] = {}
+    for table, frame in zip(tables, frames, strict=True):
+        for name, variable in _split(table, frame, options).items():
+            if (
+                name in variables
+                and not variables[name].equals(variable)
+                and not _agree(variables[name], variable)
+            ):
+                raise DataError(
+                    f"{origins[name]} and {table.where} both hold {name!r}, with different values. "
+                    f"If it names the subjects, give id={name!r}. Otherwise rename one."
+                )
+            variables.setdefault(name, variable)
+            origins.setdefault(name, table.where)
+    return variables
+
+
+def _single_table(table: Table, options: Options, wanted: Collection[str]) -> pd.DataFrame:
+    columns = table.frame.columns
+    if options.id is not None and options.id not in columns and not wanted:
+        raise DataError(f"{table.where}: {not_found('column', options.id, columns)}")
+    if options.dayfirst is not None:
+        table = layouts.with_dates(table, options)
+    return layouts.labelled_frame(table, options.id)
+
+
+def _offered(table: Table) -> set[str]:
+    columns = table.frame.columns
+    return {table.name, *columns, *(name.rpartition("_")[0] for name in columns)}
+
+
+def _evident_id(tables: list[Table]) -> str | None:
+    """Return the first column of a table of curves, if it holds distinct names."""
+    for table in tables:
+        first, curves = table.frame.iloc[:, 0], layouts.time_columns(table)
+        if curves and first.name not in ("", *curves) and first.is_unique and first.dtype.kind == "O":
+            return str(first.name)
+    return None
+
+
+def _share_labels(tables: list[Table], frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
+    """Match tables without labels to the others by position, if nothing speaks against it."""
+    if all(map(_is_numbered, frames)):
+        frames = [frame.reset_index(drop=True) for frame in frames]
+    bare = [i for i, frame in enumerate(frames) if is_row_numbers(frame.index) and frame.index.name is None]
+    if not bare:
+        return frames
+    lead = next((i for i in range(len(frames)) if i not in bare), 0)
+    index, skips = frames[lead].index, {}
+    for i, (table, frame) in enumerate(zip(tables, frames, strict=True)):
+        if i not in bare and not frame.index.equals(index):
+            problem = f"{tables[lead].where} and {table.where} list the subjects differently"
+        elif len(frame) != len(index):
+            problem = f"{tables[lead].where} has {len(index)} rows and {table.where} has {len(frame)}"
+        else:
+            if i in bare and (steps := np.diff(table.frame.index) > 1).any():
+                skips[steps.tobytes()] = table.where
+            if len(skips) < 2:
+                continue
+            problem = " and ".join(skips.values()) + " have blank rows in different places"
+        raise DataError(
+            f"{problem}, so {tables[bare[0]].where}, which does not name its subjects, cannot be matched. "
+            "Add a column of subjects to each and name it with id=, or write NA in rows that are missing."
+        )
+    return [frame.set_axis(index) if i in bare else frame for i, frame in enumerate(frames)]
+
+
+def _is_numbered(frame: pd.DataFrame) -> bool:
+    """Tell whether the row names are only the count that R (from 1) or pandas (from 0) writes."""
+    count = np.arange(len(frame))
+    return frame.index.name is None and any(np.array_equal(frame.index, count + start) for start in (0, 1))
+
+
+def _split(table: Table, frame: pd.DataFrame, options: Options) -> Variables:
+    """Return a table's curves under the table's name, and its other columns under their own."""
+    variables: Variables = {}
+    if columns := [name for name in layouts.time_columns(table) if name != options.id]:
+        variables[table.name] = layouts.curve_frame(frame, columns, table, options)
+        frame = frame.loc[:, ~frame.columns.isin(columns)]
+    for stem in dict.fromkeys(name.rpartition("_")[0] for name in frame.columns):
+        if stem and (family := curve_columns(frame.columns, stem)):
+            variables[stem] = layouts.curve_frame(frame, list(family), table, options, list(family.values()))
+    if frame.columns.has_duplicates:
+        raise DataError(
+            f"{table.where} has several columns named {frame.columns[frame.columns.duplicated()][0]!r}."
+        )
+    if frame.shape[1] == 1 and not variables:
+        variables[table.name] = frame.iloc[:, 0]
+    return dict(frame.items()) | variables
+
+
+def _agree(first: pd.DataFrame | pd.Series, second: pd.DataFrame | pd.Series) -> bool:
+    """Tell whether the second holds nothing that the first does not."""
+    return first.index.is_unique and first.reindex(second.index).equals(second)
+
+
+def _join_long(tables: list[Table], options: Options) -> pd.DataFrame:
+    """Join long tables by subject and time, and tables of scalars to them by subject."""
+    longs = [table for table in tables if layouts.is_long(table, options)]
+    frames = {table.where: layouts.long_frame(table, options) for table in longs}
+    if len({read_axis(frame.index.levels[1])[0].kind for frame in frames.values()}) > 1:
+        raise DataError(f"{' and '.join(frames)} have different kinds of time. Write the times alike.")
+    index, *others = (frame.index for frame in frames.values())
+    index = index.append(others).unique() if others else index
+    for table in tables:
+        if table not in longs and options.id in table.frame.columns:
+            frame = layouts.labelled_frame(table, options.id)
+            if frame.index.has_duplicates or layouts.time_columns(table):
+                raise DataError(
+                    f"{table.where} cannot be joined to the long table {longs[0].where}: it needs the column "
+                    f"{options.time!r}, or else one row of scalars for each {options.id}."
+                )
+            frames[table.where] = frame.reindex(index.get_level_values(0)).set_axis(index)
+    if len(frames) == 1:
+        return frames[longs[0].where]
+    origins: dict[str, str] = {}
+    for where, frame in frames.items():
+        for name in frame.columns:
+            if origins.setdefault(name, where) != where:
+                raise DataError(
+                    f"{origins[name]} and {where} both hold {name!r}. Rename one, or pick a sheet=."
+                )
+    joined = pd.concat([frame.reindex(index) for frame in frames.values()], axis=1)
+    for key in (PROBLEMS, FIRST_CHANGES):
+        joined.attrs[key] = {
+            name: text for frame in frames.values() for name, text in frame.attrs.get(key, {}).items()
+        }
+    return joined

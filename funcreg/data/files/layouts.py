@@ -1,0 +1,188 @@
+"""Index one table by its subjects, and by time if it is long."""
+
+from collections import Counter
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from funcreg.data import times
+from funcreg.data.axis import read_axis
+from funcreg.data.files.numerals import is_number
+from funcreg.data.files.options import Options
+from funcreg.data.files.sheet import Table, place, warn
+from funcreg.data.long import column_of, first_rows
+from funcreg.data.messages import about, show
+from funcreg.data.origin import FIRST_CHANGES, PROBLEMS
+from funcreg.exceptions import DataError
+
+_SUMMARY_LABELS = {"total", "totals", "grand total", "sum", "mean", "average", "合計", "平均"}
+
+
+def is_long(table: Table, options: Options) -> bool:
+    """Tell whether the table has both the id and the time column."""
+    return options.id in table.frame.columns and options.time in table.frame.columns
+
+
+def long_frame(table: Table, options: Options) -> pd.DataFrame:
+    """Return a long table indexed by subject and time."""
+    id, time = str(options.id), str(options.time)
+    table = _check_keys(table, [id, time])
+    frame = table.frame.loc[:, table.frame.columns != ""].copy()
+    frame[time] = read_time_column(table, time, options)
+    keyed = frame.set_index([id, time])
+    subject = pd.factorize(frame[id])[0]
+    with about(f"{table.where}, column {time!r}"):
+        moments = pd.factorize(read_axis(frame[time])[1])[0]
+    keys = pd.Series(subject * (moments.max() + 1) + moments)
+    if (repeated := keys.duplicated().to_numpy()).any():
+        if options.duplicates == "error":
+            rows = np.flatnonzero(keys == keys[repeated.argmax()])
+            who, when = keyed.index[rows[0]]
+            raise DataError(
+                f"{table.where}, rows {frame.index[rows[0]]} and {frame.index[rows[1]]} both have {id} {show(who)} "
+                f"and {time} {show(when)} ({repeated.sum()} repeat(s) in all). Remove one, or give "
+                "duplicates='mean', duplicates='first' or duplicates='last'."
+            )
+        keyed = _merge_repeats(keyed, keys, options.duplicates)
+    changes = {}
+    for name, column in frame.drop(columns=[id, time]).items():
+        if column.dtype != object or pd.api.types.infer_dtype(column) == "string":
+            changed = first_rows(column, np.flatnonzero(column.notna()), subject, subject.max() + 1)[1]
+            if changed.size:
+                changes[name] = place(table.where, frame.index[changed[0]], name)
+    keyed.attrs = {PROBLEMS: table.problems, FIRST_CHANGES: changes}
+    return keyed
+
+
+def labelled_frame(table: Table, id: str | None) -> pd.DataFrame:
+    """Return a table of subjects, indexed by the id column or by row names if it has either."""
+    columns = table.frame.columns
+    key = id if id in columns else "" if columns[0] == "" else None
+    if key is None:
+        frame = table.frame.reset_index(drop=True)
+    else:
+        if key:
+            table = _check_keys(table, [key])
+        labels = table.frame[key] if key else table.frame.iloc[:, 0]
+        frame = table.frame.set_axis(pd.Index(labels).rename(key or None))
+        if str(labels.iloc[-1]).lower() in _SUMMARY_LABELS:
+            warn(
+                f"{table.where}, row {labels.index[-1]}: {labels.iloc[-1]!r} was read as a subject. Remove it if it is none."
+            )
+    frame = frame.loc[:, ~frame.columns.isin([key, ""])]
+    frame.attrs = {PROBLEMS: table.problems} if table.problems else {}
+    return frame
+
+
+def time_columns(table: Table) -> list[str]:
+    """Return the columns whose names are times, if the table is one variable's curves."""
+    names = list(table.frame.columns)
+    kinds = [_header_kind(name) for name in names]
+    kind, count = Counter(filter(None, kinds)).most_common(1)[0] if any(kinds) else (None, 0)
+    if count < 2 or 2 * count < len(names) or (kind == "numbered" and count < len(names) - 1):
+        return []
+    first, last = kinds.index(kind), len(kinds) - kinds[::-1].index(kind)
+    return names[first:last]
+
+
+def curve_frame(
+    frame: pd.DataFrame, columns: list[str], table: Table, options: Options, texts: list[str] | None = None
+) -> pd.DataFrame:
+    """Return the columns of one variable's curves, labelled by the times in their names or in `texts`."""
+    curves = frame.loc[:, frame.columns.isin(columns)]
+    with about(f"{table.where}, header"):
+        if "" in columns:
+            raise DataError(f"The column after {columns[columns.index('') - 1]!r} has no time. Fill it in.")
+        labels = _read_times(pd.Index(texts or columns), options)
+        axis, numbers = read_axis(labels)
+        if (tied := pd.Index(numbers).duplicated()).any() or curves.shape[1] != len(columns):
+            raise DataError(f"The time {show(columns[tied.argmax()])} heads two columns. Remove one.")
+    curves = curves.set_axis(
+        (axis.to_labels(numbers) if axis.kind == "number" else labels).rename(options.time), axis=1
+    )
+    renamed = zip(columns, curves.columns, strict=True)
+    problems = {str(label): table.problems[name] for name, label in renamed if name in table.problems}
+    curves.attrs = {PROBLEMS: problems} if problems else {}
+    return curves
+
+
+def read_time_column(table: Table, name: str, options: Options) -> pd.Index:
+    """Return a column of times, with dates parsed."""
+    column = table.frame[name]
+    if name in table.problems and all(map(is_number, column.dropna().unique())):
+        raise DataError(table.problems[name])
+    try:
+        return _read_times(pd.Index(column), options)
+    except times.TimeError as error:
+        row = (column.map(lambda cell: times.tidy(str(cell))) == error.text).idxmax()
+        raise DataError(f"{place(table.where, row, name)}: {error}") from None
+
+
+def with_dates(table: Table, options: Options) -> Table:
+    """Apply dayfirst= to a table whose time column is not known: to dates in cells, and in names like x_1/2/2024."""
+    frame = table.frame.copy()
+    for name in frame.columns[~frame.columns.duplicated(keep=False)]:
+        if {times.text_kind(str(cell)) for cell in frame[name].dropna().unique()} == {"date"}:
+            frame[name] = read_time_column(table, name, options)
+    names = {}
+    for name in frame.columns:
+        stem, _, date = name.rpartition("_")
+        if stem and times.text_kind(date) == "date":
+            names[name] = f"{stem}_{show(times.parse_dates([date], options.dayfirst)[0])}"
+    problems = {names.get(name, name): text for name, text in table.problems.items()}
+    return replace(table, frame=frame.rename(columns=names), problems=problems)
+
+
+def _header_kind(name: str) -> str | None:
+    """Return the kind of time that a column's name is. R writes X1 or V1 for a number."""
+    numbered = name[:1] in ("X", "V") and times.parse_numbers([name]) is not None
+    return "numbered" if numbered else times.text_kind(times.tidy(name))
+
+
+def _read_times(labels: pd.Index, options: Options) -> pd.Index:
+    if pd.api.types.infer_dtype(labels) != "string":
+        return labels
+    codes, distinct = pd.factorize(labels)
+    texts = [times.tidy(text) for text in distinct]
+    if all(times.text_kind(text) == "date" for text in texts):
+        return times.parse_dates(texts, options.dayfirst).take(codes, fill_value=pd.NaT)
+    read_axis(distinct)
+    return labels
+
+
+def _check_keys(table: Table, keys: list[str]) -> Table:
+    """Leave out notes below the table, and refuse other rows that lack their subject or time."""
+    frame = table.frame
+    with about(table.where):
+        lacking = np.column_stack([column_of(frame, key).isna() for key in keys])
+    if not lacking.any():
+        return table
+    notes = (
+        lacking.any(axis=1) & (frame.iloc[:, 1:].isna().all(axis=1) & (frame.columns[0] in keys)).to_numpy()
+    )
+    notes |= frame.isna().all(axis=1).to_numpy()
+    if (faulty := lacking.any(axis=1) & ~notes).any() or notes.all():
+        row = faulty.argmax()
+        cell = place(table.where, frame.index[row], keys[lacking[row].argmax()])
+        raise DataError(f"{cell} is empty. Fill it in (merged cells count as empty), or remove the row.")
+    warn(
+        f"{table.where}: {notes.sum()} row(s) without data were left out (first: row {frame.index[notes][0]})."
+    )
+    return replace(table, frame=frame[~notes])
+
+
+def _merge_repeats(frame: pd.DataFrame, keys: pd.Series, rule: str) -> pd.DataFrame:
+    """Keep one row for each subject and time."""
+    if rule != "mean":
+        return frame[~keys.duplicated(keep=rule).to_numpy()]
+    merged: dict[int, Any] = {}
+    for j, (_, column) in enumerate(frame.reset_index(drop=True).items()):
+        groups = column.groupby(keys, sort=False)
+        merged[j] = groups.first()
+        if column.dtype.kind in "iuf":
+            # Equal values stay exactly as they are, so that a scalar remains constant.
+            merged[j] = groups.mean().where(groups.min() != groups.max(), merged[j])
+    index = frame.index[~keys.duplicated().to_numpy()]
+    return pd.DataFrame(merged, index=keys.unique()).set_axis(frame.columns, axis=1).set_axis(index)

@@ -1,0 +1,109 @@
+"""Numbers as people write them."""
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from funcreg._typing import Array
+from funcreg.data.times import tidy
+
+MISSING_TEXT = {"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "\\N"}
+MISSING_NUMBER = {text.lower() for text in MISSING_TEXT} | {
+    *(
+        "n.a.",
+        "n.a",
+        "#na",
+        "#nv",
+        "none",
+        "nil",
+        "missing",
+        ".",
+        "..",
+        "...",
+        "-",
+        "--",
+        "---",
+        "–",
+        "—",
+        "?",
+    )
+}
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    grouped = (
+        rf"[1-9]\d{{0,2}}(?:[{thousands} '’]\d{{3}})+|[1-9]\d?(?:[{thousands}]\d\d)+[{thousands}]\d{{3}}"
+    )
+    return re.compile(
+        rf"[+-]?(?:(?:\d+|{grouped})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?", re.ASCII
+    )
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_PLAIN = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
+
+
+def read_number(cell: Any, decimal: str) -> float:
+    """Return the number that a cell holds under a decimal mark, or NaN."""
+    if not isinstance(cell, str):
+        return float(cell)
+    text = tidy(cell)
+    return float(text.translate(_PLAIN[decimal])) if _PATTERNS[decimal].fullmatch(text) else np.nan
+
+
+def is_number(cell: Any) -> bool:
+    """Tell whether a cell is a number under either decimal mark."""
+    return not isinstance(cell, str) or any(pattern.fullmatch(tidy(cell)) for pattern in _PATTERNS.values())
+
+
+def is_word(cell: Any) -> bool:
+    """Tell whether a cell is neither a number nor missing."""
+    return not is_number(cell) and cell.lower() not in MISSING_NUMBER
+
+
+@dataclass(frozen=True, eq=False)
+class Numerals:
+    """A column's distinct cells, read under each decimal mark. `codes` gives each row's cell."""
+
+    codes: Array
+    cells: Array
+    missing: Array
+    readings: dict[str, Array]
+
+    @classmethod
+    def read(cls, column: Array, na: tuple[str, ...]) -> "Numerals":
+        """Read the cells, with `na` as further spellings of missing."""
+        codes, cells = pd.factorize(column)
+        readings = {mark: np.array([read_number(cell, mark) for cell in cells]) for mark in ".,"}
+        missing = np.zeros(len(cells), dtype=bool)
+        for i in np.flatnonzero(np.isnan(readings["."]) & np.isnan(readings[","])):
+            missing[i] = tidy(str(cells[i])).lower() in MISSING_NUMBER or cells[i] in na
+        for code in na:
+            for mark, reading in readings.items():
+                missing |= reading == read_number(code if "," in code else code.replace(".", mark), mark)
+        return cls(codes, cells, missing, {m: np.where(missing, np.nan, r) for m, r in readings.items()})
+
+    @cached_property
+    def words(self) -> Array:
+        """Which cells are text under either mark."""
+        return np.isnan(self.readings["."]) & np.isnan(self.readings[","]) & ~self.missing
+
+    @property
+    def mostly_numbers(self) -> bool:
+        """Whether at least half of the rows that have a value hold a number."""
+        return bool(2 * self.words[self.codes].sum() <= np.count_nonzero(~self.missing[self.codes]))
+
+    @property
+    def evidence(self) -> dict[str, int]:
+        """For each mark, how many cells are numbers under it alone."""
+        point, comma = (~np.isnan(self.readings[mark]) for mark in ".,")
+        counts = {".": np.count_nonzero(point & ~comma), ",": np.count_nonzero(comma & ~point)}
+        return {mark: int(count) for mark, count in counts.items() if count}
+
+    def first_row(self, picked: Array) -> int:
+        """Return the position of the first row whose cell is among the picked ones."""
+        return int(picked[self.codes].argmax())
