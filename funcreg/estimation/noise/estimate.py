@@ -58,7 +58,7 @@ def estimate_errors(
     n_curves : float, optional
         Says that the rows, on a complete grid, are a square root of this many curves' scatter matrix.
     thorough : bool
-        Climb from every peak of a finer scan, and use all curves however many patterns they have.
+        Climb from every peak of a finer scan, and use all curves however many or long they are.
     tolerance : float
         Stop when a step promises less log-likelihood than this for each observed point.
 
@@ -86,6 +86,15 @@ def candidate_errors(
     return [fit.errors for fit in fits]
 
 
+def _within_budget(sampling: Sampling, residuals: Array) -> tuple[Sampling, Array]:
+    """Return a subsample of the curves, if a likelihood of them all would cost too much."""
+    work = sampling.work if sampling.observed is not None else 0 if sampling.is_exact else residuals.size / 40
+    if work <= _WORK_BUDGET:
+        return sampling, residuals
+    rows = representative(sampling, residuals, max(int(len(residuals) * _WORK_BUDGET / work), _FEWEST_CURVES))
+    return (sampling.take(rows), residuals[rows]) if residuals[rows].any() else (sampling, residuals)
+
+
 def _search(
     kind: str,
     period: float | None,
@@ -108,17 +117,15 @@ def _search(
         nu = (1e-6 * _PERFECT_FIT_VARIANCE, sampling.spacing**-kernel.power, _PERFECT_FIT_VARIANCE)
         return [ErrorFit(ErrorModel(kind, nu, period), True, 0)]
 
+    if not thorough and n_curves is None:
+        sampling, residuals = _within_budget(sampling, residuals)
     multiplicity = 1.0
     if sampling.observed is None:
+        n = len(residuals)
         if n > 2 * m and sampling.is_exact:
             residuals = square_root(residuals.T @ residuals)
         multiplicity = (n_curves or n) / len(residuals)
-    elif not thorough and sampling.work > _WORK_BUDGET:
-        rows = representative(sampling, residuals, max(int(n * _WORK_BUDGET / sampling.work), _FEWEST_CURVES))
-        if len(rows) < n and residuals[rows].any():
-            sampling, residuals = sampling.take(rows), residuals[rows]
-            n_points = int(sampling.counts.sum())
-    profile = Profile(kernel, period, sampling, residuals, multiplicity, n_points)
+    profile = Profile(kernel, period, sampling, residuals, multiplicity)
 
     if start is not None and start.kind == kind:
         starts = [np.log([start.nu[1], start.nu[2] / start.nu[0]])]

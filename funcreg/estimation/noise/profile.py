@@ -40,7 +40,11 @@ class Profile:
     sampling: Sampling
     residuals: Array
     multiplicity: float
-    n_points: float
+
+    @cached_property
+    def n_points(self) -> float:
+        """The number of observed points that the residuals stand for."""
+        return self.multiplicity * len(self.residuals) * float(self.sampling.counts.mean())
 
     @cached_property
     def lengths(self) -> tuple[float, float]:

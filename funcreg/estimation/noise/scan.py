@@ -15,13 +15,14 @@ _LOG_RATIOS = np.linspace(-LOG_RATIO_LIMIT, LOG_RATIO_LIMIT / 3, 38)
 
 def representative(sampling: Sampling, residuals: Array, size: int, shortest: int = 1) -> Array:
     """Return curves at even ranks of mean square, a choice that does not depend on their order."""
-    rows = np.flatnonzero(sampling.counts >= min(shortest, sampling.counts.max()))
+    counts = np.broadcast_to(sampling.counts, len(residuals))
+    rows = np.flatnonzero(counts >= min(shortest, counts.max()))
     if len(rows) <= size:
         return rows
     # The tilt separates curves that hold the same values in different places.
     tilt = 1 + 1e-3 * np.sin(np.arange(residuals.shape[1]))
-    squares = np.einsum("ij,ij,j->i", residuals, residuals, tilt)[rows] / sampling.counts[rows]
-    ranked = rows[np.lexsort((sampling.counts[rows], squares))]
+    squares = np.einsum("ij,ij,j->i", residuals, residuals, tilt)[rows] / counts[rows]
+    ranked = rows[np.lexsort((counts[rows], squares))]
     return ranked[((np.arange(size) + 0.5) * len(rows) / size).astype(int)]
 
 
