@@ -22,8 +22,8 @@ def align(variables: dict[str, Variable]) -> Dataset:
     for name in variables.keys() - labelled.keys():
         if differing:
             raise DataError(
-                f"{name!r} has no labels, and {first!r} and {differing[0]!r} list different subjects or another "
-                f"order, so its rows cannot be matched. Give {name!r} an index."
+                f"{name!r} has no labels, and {first!r} and {differing[0]!r} differ in their subjects or "
+                f"their order, so its rows cannot be matched. Give {name!r} an index."
             )
         if len(variables[name].data) != len(index):
             raise _size_error(variables, first, name)
@@ -70,8 +70,9 @@ def _union(labelled: dict[str, pd.Index]) -> pd.Index:
     for name, labels in labelled.items():
         if labels.has_duplicates:
             raise DataError(
-                f"{name!r} repeats the label {listed(labels[labels.duplicated()].unique())}, and the variables' "
-                "labels differ, so rows cannot be matched. Make the labels unique, or the same in all variables."
+                f"{name!r} repeats the label {listed(labels[labels.duplicated()].unique())}, and the "
+                "variables' labels differ, so rows cannot be matched. "
+                "Make the labels unique, or the same in all variables."
             )
         new = index.get_indexer(labels) < 0 if labels.nlevels == index.nlevels else np.ones(len(labels), bool)
         if new.all():

@@ -116,7 +116,7 @@ def _from_mapping(data: Mapping[str, Any], request: Request, id: str | None, tim
         if name not in data:
             raise not_found("variable", name, data)
     values = {name: _prepare(name, data[name], id, time) for name in names}
-    if id in data and time in data and all(map(_is_column, values.values())):
+    if id and time and id in data and time in data and all(map(_is_column, values.values())):
         columns = {key: _prepare(key, data[key], None, None) for key in (id, time)} | values
         if len(set(map(np.size, columns.values()))) == 1:
             return read_long(pd.DataFrame(columns), request, id, time)

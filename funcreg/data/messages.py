@@ -33,9 +33,9 @@ def listed(values: Iterable[object], limit: int = 5) -> str:
 def not_found(what: str, name: object, known: Iterable[Any]) -> DataError:
     """Return the error for a name that the data lack."""
     names = list(known)
-    return DataError(
-        f"The data have no {what} {name!r}. " + (suggest(name, names) if names else "They are empty.")
-    )
+    alike = [other for other in names if str(other).strip().lower() == str(name).lower()]
+    hint = f"Did you mean {alike[0]!r}?" if alike else suggest(name, names) if names else "They are empty."
+    return DataError(f"The data have no {what} {name!r}. {hint}")
 
 
 def not_a_scalar(name: str, reason: str) -> DataError:

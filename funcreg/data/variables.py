@@ -85,7 +85,7 @@ def _single_curve(name: str, value: Any, request: Request) -> Any:
     if not isinstance(value, pd.Series):
         return np.reshape(value, (1, -1))
     label = None if value.name in (None, name) else [value.name]
-    if is_row_numbers(value.index) and np.shape(request.grids.get(name)) == value.shape:
+    if is_row_numbers(value.index) and np.shape(request.grids.get(name, ())) == value.shape:
         return Curves([value], request.grids[name], label, request.axes.get(name))
     with about(f"Variable {name!r}, taken as one curve"):
         return Curves([value], value.index, label)

@@ -47,7 +47,8 @@ def split_wide(table: pd.DataFrame, request: Request) -> dict[str, Any]:
             if request.needs_curve(name) and column.ndim == 1 and not _holds_curves(column):
                 raise DataError(
                     f"{name!r} is used as a curve, but it is a single column. For a long table, name its "
-                    f"subject and time columns with id= and time=. If it is a scalar, write {name} without f()."
+                    "subject and time columns with id= and time=. "
+                    f"If it is a scalar, write {name} without f()."
                 )
     return variables
 

@@ -135,5 +135,6 @@ def _warn_of_codes(numbers: Array, rows: pd.Index, name: str, sheet: Sheet) -> N
     if coded.any() and not (numbers[~coded] < -500).any():
         code = show(numbers[coded][0])
         warn(
-            f"{place(sheet.where, rows[coded][0], name)}: {code} was read as a number. If it means missing, give na={code}."
+            f"{place(sheet.where, rows[coded][0], name)}: {code} was read as a number. "
+            f"If it means missing, give na={code}."
         )

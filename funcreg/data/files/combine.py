@@ -5,12 +5,12 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from funcreg.data.axis import read_axis
 from funcreg.data.files import layouts
+from funcreg.data.files.long_tables import is_long, join_long
+from funcreg.data.files.numerals import is_word
 from funcreg.data.files.options import Options
-from funcreg.data.files.sheet import Table
+from funcreg.data.files.sheet import Table, warn
 from funcreg.data.messages import not_found
-from funcreg.data.origin import FIRST_CHANGES, PROBLEMS
 from funcreg.data.variables import is_row_numbers
 from funcreg.data.wide import curve_columns
 from funcreg.exceptions import DataError
@@ -20,8 +20,8 @@ Variables = dict[str, pd.DataFrame | pd.Series]
 
 def combine(tables: list[Table], options: Options, wanted: Collection[str]) -> pd.DataFrame | Variables:
     """Return one table, or a dict of variables. Of several tables, those with nothing wanted are ignored."""
-    if any(layouts.is_long(table, options) for table in tables):
-        return _join_long(tables, options)
+    if any(is_long(table, options) for table in tables):
+        return join_long(tables, options)
     if len(tables) == 1 and not layouts.time_columns(tables[0]):
         return _single_table(tables[0], options, wanted)
     offered = [_offered(table) for table in tables]
@@ -113,6 +113,7 @@ def _split(table: Table, frame: pd.DataFrame, options: Options) -> Variables:
     variables: Variables = {}
     if columns := [name for name in layouts.time_columns(table) if name != options.id]:
         variables[table.name] = layouts.curve_frame(frame, columns, table, options)
+        _check_neighbours(table, columns, frame.index.name)
         frame = frame.loc[:, ~frame.columns.isin(columns)]
     for stem in dict.fromkeys(name.rpartition("_")[0] for name in frame.columns):
         if stem and (family := curve_columns(frame.columns, stem)):
@@ -126,40 +127,18 @@ def _split(table: Table, frame: pd.DataFrame, options: Options) -> Variables:
     return dict(frame.items()) | variables
 
 
+def _check_neighbours(table: Table, columns: list[str], id: object) -> None:
+    """Object to numbers beside the curves, since a damaged first or last time would drop a point."""
+    names = list(table.frame.columns)
+    start = names.index(columns[0])
+    for j in (start - 1, start + len(columns)):
+        if 0 <= j < len(names) and names[j] != id and table.frame.dtypes.iloc[j].kind in "iuf":
+            cause = f"{table.where}, header: column {j + 1} holds numbers, but {names[j]!r} is not a time"
+            if not is_word(names[j]) or names[j].startswith("#"):
+                raise DataError(f"{cause}. Give it its time, or a name.")
+            warn(f"{cause}. It was read as a scalar, not as part of the curves or as their id=.")
+
+
 def _agree(first: pd.DataFrame | pd.Series, second: pd.DataFrame | pd.Series) -> bool:
     """Tell whether the second holds nothing that the first does not."""
     return first.index.is_unique and first.reindex(second.index).equals(second)
-
-
-def _join_long(tables: list[Table], options: Options) -> pd.DataFrame:
-    """Join long tables by subject and time, and tables of scalars to them by subject."""
-    longs = [table for table in tables if layouts.is_long(table, options)]
-    frames = {table.where: layouts.long_frame(table, options) for table in longs}
-    if len({read_axis(frame.index.levels[1])[0].kind for frame in frames.values()}) > 1:
-        raise DataError(f"{' and '.join(frames)} have different kinds of time. Write the times alike.")
-    index, *others = (frame.index for frame in frames.values())
-    index = index.append(others).unique() if others else index
-    for table in tables:
-        if table not in longs and options.id in table.frame.columns:
-            frame = layouts.labelled_frame(table, options.id)
-            if frame.index.has_duplicates or layouts.time_columns(table):
-                raise DataError(
-                    f"{table.where} cannot be joined to the long table {longs[0].where}: it needs the column "
-                    f"{options.time!r}, or else one row of scalars for each {options.id}."
-                )
-            frames[table.where] = frame.reindex(index.get_level_values(0)).set_axis(index)
-    if len(frames) == 1:
-        return frames[longs[0].where]
-    origins: dict[str, str] = {}
-    for where, frame in frames.items():
-        for name in frame.columns:
-            if origins.setdefault(name, where) != where:
-                raise DataError(
-                    f"{origins[name]} and {where} both hold {name!r}. Rename one, or pick a sheet=."
-                )
-    joined = pd.concat([frame.reindex(index) for frame in frames.values()], axis=1)
-    for key in (PROBLEMS, FIRST_CHANGES):
-        joined.attrs[key] = {
-            name: text for frame in frames.values() for name, text in frame.attrs.get(key, {}).items()
-        }
-    return joined

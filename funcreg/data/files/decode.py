@@ -30,8 +30,10 @@ def decode(raw: bytes, where: str, encoding: str | None) -> str:
     except (LookupError, ValueError):
         raise DataError(f"encoding={encoding!r} is unknown. Try 'utf-8', 'cp1252' or 'cp932'.") from None
     if "\0" in text:
+        row = text.count("\n", 0, text.index("\0")) + 1
         raise DataError(
-            f"{where} is not a text, xlsx or Parquet table. If it is text, name its encoding with encoding=."
+            f"{where}, row {row} holds a zero byte: it is damaged, or is not a text, xlsx or Parquet table. "
+            "If it is UTF-16 text, give encoding=."
         )
     return text.replace("\ufeff", "").rstrip("\x1a")
 
@@ -44,7 +46,11 @@ def _marked_encoding(raw: bytes) -> str | None:
     even, odd = raw[:4096:2].count(0), raw[1:4096:2].count(0)
     if max(even, odd) > len(raw[:4096]) / 8:
         return "utf-16-be" if even > odd else "utf-16-le"
-    return "utf-8" if b"\0" in raw or _decodes(raw, "utf-8") else None
+    if b"\0" in raw or _decodes(raw, "utf-8"):
+        return "utf-8"
+    # UTF-8 with a stray byte must not be taken for a code page.
+    text = raw[: 2**18].decode("utf-8", errors="replace")
+    return "utf-8" if len(re.findall("[^\0-\x7f\ufffd]", text)) > 2 * text.count("\ufffd") else None
 
 
 def _decodes(raw: bytes, encoding: str) -> bool:
@@ -76,6 +82,7 @@ def _guess_encoding(raw: bytes, where: str) -> str:
     encoding = min(pages, key=lambda page: chaos.get(page, 0.3) + 0.1 * pages.index(page))
     example = words.decode(encoding, errors="ignore")[:30]
     warn(
-        f"{where} is not UTF-8 and was read with encoding={encoding!r}. If {example!r} looks wrong, give another."
+        f"{where} is not UTF-8 and was read with encoding={encoding!r}. "
+        f"If {example!r} looks wrong, give another."
     )
     return encoding

@@ -99,7 +99,7 @@ def _read_workbook(path: Path, name: str, options: Options) -> list[Sheet]:
                         rows[number] = list(map(_plain_cell, row))
                 sheets.append(Sheet(page.title.strip(), f"{path}, sheet {page.title!r}", rows))
     sheets = [sheet for sheet in sheets if sheet.rows] or [Sheet(name, str(path), {})]
-    if len(sheets) == 1 and re.fullmatch(r"(Sheet|Tabelle|Feuil|Hoja) ?\d*", sheets[0].name):
+    if len(sheets) == 1 and options.sheet is None:
         return [Sheet(name, sheets[0].where, sheets[0].rows)]
     return sheets
 

@@ -12,6 +12,8 @@ from funcreg.data.files.options import Options
 from funcreg.data.files.sheet import Sheet, warn
 from funcreg.exceptions import DataError
 
+_COMMENTS = ("# ", "```")
+
 
 def split_header(sheet: Sheet, options: Options) -> pd.DataFrame:
     """Return the body's raw cells, indexed by row number, with the header's cells as columns."""
@@ -54,7 +56,7 @@ def _extent(row: list[Any]) -> int:
 
 
 def _is_comment(row: list[Any], header: list[Any]) -> bool:
-    return str(row[0]).startswith("# ") and len(row) < len(header)
+    return str(row[0]).startswith(_COMMENTS) and len(row) < len(header)
 
 
 def _find_header(sheet: Sheet, options: Options) -> int:
@@ -67,11 +69,12 @@ def _find_header(sheet: Sheet, options: Options) -> int:
             return number
     for i, (number, row) in enumerate(top):
         filled = sum(cell != "" for cell in row)
-        if str(row[0]).startswith("# ") or 2 * filled < width or _extent(row) < width - 1:
+        if str(row[0]).startswith(_COMMENTS) or 2 * filled < width or _extent(row) < width - 1:
             continue
         # A row that is one cell short is R's header above row names, unless a better header follows.
         below = [row for _, row in top[i + 1 : i + 20]]
-        if _extent(row) >= width or not (_heads_numbers(below) or (filled == 1 and " " in str(row[0]))):
+        set_apart = number + 1 not in sheet.rows or (filled == 1 and " " in str(row[0]))
+        if _extent(row) >= width or not (set_apart or _heads_numbers(below)):
             return number
     return top[0][0]
 
@@ -87,9 +90,9 @@ def _heads_numbers(rows: list[list[Any]]) -> bool:
 def _fit_header(header: list[Any], body: dict[int, list[Any]], sheet: Sheet) -> list[Any]:
     """Allow for R's row names, and object to rows that do not match the header's length."""
     rows = body.values()
-    if all(len(row) == len(header) + 1 for row in rows) and any(row[-1] != "" for row in rows):
-        if len({row[0] for row in rows}) == len(rows):
-            return ["", *header]
+    longer = all(len(row) == len(header) + 1 for row in rows) and any(row[-1] != "" for row in rows)
+    if longer and len({row[0] for row in rows}) == len(rows):
+        return ["", *header]
     for number, row in body.items():
         if len(row) > len(header) and _extent(row) > len(header):
             raise DataError(

@@ -1,8 +1,7 @@
-"""Index one table by its subjects, and by time if it is long."""
+"""Index one table by its subjects, and read its times."""
 
 from collections import Counter
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,48 +11,12 @@ from funcreg.data.axis import read_axis
 from funcreg.data.files.numerals import is_number
 from funcreg.data.files.options import Options
 from funcreg.data.files.sheet import Table, place, warn
-from funcreg.data.long import column_of, first_rows
+from funcreg.data.long import column_of
 from funcreg.data.messages import about, show
-from funcreg.data.origin import FIRST_CHANGES, PROBLEMS
+from funcreg.data.origin import PROBLEMS
 from funcreg.exceptions import DataError
 
 _SUMMARY_LABELS = {"total", "totals", "grand total", "sum", "mean", "average", "合計", "平均"}
-
-
-def is_long(table: Table, options: Options) -> bool:
-    """Tell whether the table has both the id and the time column."""
-    return options.id in table.frame.columns and options.time in table.frame.columns
-
-
-def long_frame(table: Table, options: Options) -> pd.DataFrame:
-    """Return a long table indexed by subject and time."""
-    id, time = str(options.id), str(options.time)
-    table = _check_keys(table, [id, time])
-    frame = table.frame.loc[:, table.frame.columns != ""].copy()
-    frame[time] = read_time_column(table, time, options)
-    keyed = frame.set_index([id, time])
-    subject = pd.factorize(frame[id])[0]
-    with about(f"{table.where}, column {time!r}"):
-        moments = pd.factorize(read_axis(frame[time])[1])[0]
-    keys = pd.Series(subject * (moments.max() + 1) + moments)
-    if (repeated := keys.duplicated().to_numpy()).any():
-        if options.duplicates == "error":
-            rows = np.flatnonzero(keys == keys[repeated.argmax()])
-            who, when = keyed.index[rows[0]]
-            raise DataError(
-                f"{table.where}, rows {frame.index[rows[0]]} and {frame.index[rows[1]]} both have {id} {show(who)} "
-                f"and {time} {show(when)} ({repeated.sum()} repeat(s) in all). Remove one, or give "
-                "duplicates='mean', duplicates='first' or duplicates='last'."
-            )
-        keyed = _merge_repeats(keyed, keys, options.duplicates)
-    changes = {}
-    for name, column in frame.drop(columns=[id, time]).items():
-        if column.dtype != object or pd.api.types.infer_dtype(column) == "string":
-            changed = first_rows(column, np.flatnonzero(column.notna()), subject, subject.max() + 1)[1]
-            if changed.size:
-                changes[name] = place(table.where, frame.index[changed[0]], name)
-    keyed.attrs = {PROBLEMS: table.problems, FIRST_CHANGES: changes}
-    return keyed
 
 
 def labelled_frame(table: Table, id: str | None) -> pd.DataFrame:
@@ -64,12 +27,13 @@ def labelled_frame(table: Table, id: str | None) -> pd.DataFrame:
         frame = table.frame.reset_index(drop=True)
     else:
         if key:
-            table = _check_keys(table, [key])
+            table = check_keys(table, [key])
         labels = table.frame[key] if key else table.frame.iloc[:, 0]
         frame = table.frame.set_axis(pd.Index(labels).rename(key or None))
         if str(labels.iloc[-1]).lower() in _SUMMARY_LABELS:
             warn(
-                f"{table.where}, row {labels.index[-1]}: {labels.iloc[-1]!r} was read as a subject. Remove it if it is none."
+                f"{table.where}, row {labels.index[-1]}: {labels.iloc[-1]!r} was read as a subject. "
+                "Remove it if it is none."
             )
     frame = frame.loc[:, ~frame.columns.isin([key, ""])]
     frame.attrs = {PROBLEMS: table.problems} if table.problems else {}
@@ -121,7 +85,7 @@ def read_time_column(table: Table, name: str, options: Options) -> pd.Index:
 
 
 def with_dates(table: Table, options: Options) -> Table:
-    """Apply dayfirst= to a table whose time column is not known: to dates in cells, and in names like x_1/2/2024."""
+    """Apply dayfirst= where no time column is named: to cells, and to names such as x_1/2/2024."""
     frame = table.frame.copy()
     for name in frame.columns[~frame.columns.duplicated(keep=False)]:
         if {times.text_kind(str(cell)) for cell in frame[name].dropna().unique()} == {"date"}:
@@ -152,7 +116,7 @@ def _read_times(labels: pd.Index, options: Options) -> pd.Index:
     return labels
 
 
-def _check_keys(table: Table, keys: list[str]) -> Table:
+def check_keys(table: Table, keys: list[str]) -> Table:
     """Leave out notes below the table, and refuse other rows that lack their subject or time."""
     frame = table.frame
     with about(table.where):
@@ -167,22 +131,5 @@ def _check_keys(table: Table, keys: list[str]) -> Table:
         row = faulty.argmax()
         cell = place(table.where, frame.index[row], keys[lacking[row].argmax()])
         raise DataError(f"{cell} is empty. Fill it in (merged cells count as empty), or remove the row.")
-    warn(
-        f"{table.where}: {notes.sum()} row(s) without data were left out (first: row {frame.index[notes][0]})."
-    )
+    warn(f"{table.where}: {notes.sum()} row(s) without data were left out, from row {frame.index[notes][0]}.")
     return replace(table, frame=frame[~notes])
-
-
-def _merge_repeats(frame: pd.DataFrame, keys: pd.Series, rule: str) -> pd.DataFrame:
-    """Keep one row for each subject and time."""
-    if rule != "mean":
-        return frame[~keys.duplicated(keep=rule).to_numpy()]
-    merged: dict[int, Any] = {}
-    for j, (_, column) in enumerate(frame.reset_index(drop=True).items()):
-        groups = column.groupby(keys, sort=False)
-        merged[j] = groups.first()
-        if column.dtype.kind in "iuf":
-            # Equal values stay exactly as they are, so that a scalar remains constant.
-            merged[j] = groups.mean().where(groups.min() != groups.max(), merged[j])
-    index = frame.index[~keys.duplicated().to_numpy()]
-    return pd.DataFrame(merged, index=keys.unique()).set_axis(frame.columns, axis=1).set_axis(index)
