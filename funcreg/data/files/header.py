@@ -114,6 +114,7 @@ def _looks_like_data(cells: Any) -> bool:
     if top.shape[1] < 3 or any(map(is_word, top[0])):
         return False
     numbers = pd.DataFrame(np.fmin(*(np.vectorize(read_number, otypes=[float])(top, mark) for mark in ".,")))
+    numbers = numbers.where(numbers.abs() < 1e300)
     head, body = numbers.iloc[0].dropna(), numbers.iloc[1:]
     steps = np.diff(np.sort(head))
     if len(head) < 3 or (steps.min() > 0 and np.ptp(steps) < 0.01 * steps.min()):

@@ -44,6 +44,7 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_POINT_ONLY = re.compile(r"-?\d+\.(?:\d\d?|\d{4,})", re.ASCII)
 _PLAIN = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
 
 
@@ -53,6 +54,13 @@ def read_number(cell: Any, decimal: str) -> float:
         return float(cell)
     text = tidy(cell)
     return float(text.translate(_PLAIN[decimal])) if _PATTERNS[decimal].fullmatch(text) else np.nan
+
+
+def _read_both(cell: Any) -> tuple[float, float]:
+    """Read a cell with a decimal point and with a decimal comma. Most cells take the short cut."""
+    if isinstance(cell, str) and _POINT_ONLY.fullmatch(cell):
+        return float(cell), np.nan
+    return read_number(cell, "."), read_number(cell, ",")
 
 
 def is_number(cell: Any) -> bool:
@@ -78,7 +86,7 @@ class Numerals:
     def read(cls, column: Array, na: tuple[str, ...]) -> "Numerals":
         """Read the cells, with `na` as further spellings of missing."""
         codes, cells = pd.factorize(column)
-        readings = {mark: np.array([read_number(cell, mark) for cell in cells]) for mark in ".,"}
+        readings = dict(zip(".,", np.array(list(map(_read_both, cells))).reshape(-1, 2).T, strict=True))
         missing = np.zeros(len(cells), dtype=bool)
         for i in np.flatnonzero(np.isnan(readings["."]) & np.isnan(readings[","])):
             missing[i] = tidy(str(cells[i])).lower() in MISSING_NUMBER or cells[i] in na
