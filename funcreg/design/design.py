@@ -1,0 +1,112 @@
+"""Everything that turns data into regressors, frozen at the training data."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from funcreg._typing import Array
+from funcreg.data import Axis, Dataset, as_dataset
+from funcreg.design.block import Block
+from funcreg.design.factors import Factor
+from funcreg.design.regressors import Regressors
+from funcreg.design.response import Response
+from funcreg.formula import Formula, ScalarCoding
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The terms of a model, ready for any data.
+
+    Attributes
+    ----------
+    formula : Formula
+    response : Response
+    factors : dict of Factor
+    coding : ScalarCoding
+    blocks : tuple of Block
+        In the order of their columns, which does not depend on the order of the terms.
+    centrable : tuple of str
+        The factors that can be centred without changing the model, as every term's margins are in it.
+    paper : bool
+        Whether the columns are the paper's: neither centred nor scaled.
+    axes, grids : dict
+        Of the predictors that are curves.
+    scalars : tuple of str
+        The predictors that are scalars.
+    """
+
+    formula: Formula
+    response: Response
+    factors: dict[str, Factor]
+    coding: ScalarCoding
+    blocks: tuple[Block, ...]
+    centrable: tuple[str, ...]
+    paper: bool
+    axes: dict[str, Axis]
+    grids: dict[str, Array]
+    scalars: tuple[str, ...]
+
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        return sum(block.width for block in self.blocks)
+
+    @property
+    def grouping(self) -> Block | None:
+        """The term with a random curve for each group, if there is one."""
+        return next((block for block in self.blocks if block.is_grouping), None)
+
+    @property
+    def is_static(self) -> bool:
+        """Whether every curve's columns are a short vector that does not depend on time."""
+        return not any(block.varies_in_time or block.is_grouping for block in self.blocks)
+
+    def block(self, term: str) -> Block:
+        """Return the columns of a term, however its name is written."""
+        name = self.formula.find(term).name
+        return next(block for block in self.blocks if block.name == name)
+
+    def read(self, data: Any, id: str | None, time: str | None) -> Dataset:
+        """Take the predictors from new data."""
+        return as_dataset(
+            data, curves=list(self.axes), scalars=self.scalars, id=id, time=time, axes=self.axes, grids=self.grids
+        )
+
+    def notes(self, data: Dataset) -> list[str]:
+        """Return what the user should know about the predictors in these data."""
+        return list(dict.fromkeys(note for factor in self.factors.values() for note in factor.notes(data)))
+
+    def is_centred(self, factor: str) -> bool:
+        """Tell whether the columns are built from the factor's centred features."""
+        return factor in self.centrable and not self.paper
+
+    def regressors(self, data: Dataset, times: Array) -> Regressors:
+        """Return the regressors of some subjects, for the response at (m,) or (n, m) times."""
+        # The padding of own times is given a real time; whatever is computed there is ignored later.
+        times = np.where(np.isnan(times), self.response.basis.domain[0], times)
+        features = {name: factor.features(data, times) for name, factor in self.factors.items()}
+        return self.assemble(features, self.scalar_columns(data), times)
+
+    def scalar_columns(self, data: Dataset) -> dict[str, Array]:
+        """Return each term's coded scalar columns, or a column of ones if it has none."""
+        ones, coded = np.ones((len(data), 1)), self.coding.columns(data.scalars)
+        return {term.name: coded.get(term.name, ones) for term in self.formula.terms}
+
+    def assemble(self, features: dict[str, Array], scalars: dict[str, Array], times: Array) -> Regressors:
+        """Return the regressors for given centred features and coded scalars."""
+        features = {
+            name: values if self.is_centred(name) or self.factors[name].is_grouping
+            else values + self.factors[name].centre(times)
+            for name, values in features.items()
+        }  # fmt: skip
+        fixed = [block for block in self.blocks if not block.is_grouping]
+        static = [block.values(features, scalars) for block in fixed if not block.varies_in_time]
+        varying = [block.values(features, scalars) for block in fixed if block.varies_in_time]
+        count, grouping = len(next(iter(scalars.values()))), self.grouping
+        return Regressors(
+            np.concatenate(static, axis=1) if static else np.empty((count, 0)),
+            np.concatenate(varying, axis=2) if varying else None,
+            features[grouping.factors[0]] if grouping else None,
+            grouping.width if grouping else 0,
+        )

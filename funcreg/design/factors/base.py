@@ -1,0 +1,98 @@
+"""What every kind of factor provides."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from numbers import Integral
+from typing import ClassVar
+
+import numpy as np
+
+from funcreg._typing import Array
+from funcreg.data import Dataset
+from funcreg.design.variables import Argument
+from funcreg.exceptions import ModelError
+from funcreg.formula import Expression, Special
+
+MAX_BASIS_SIZE = 500
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """What a factor needs to know about the model around it.
+
+    Attributes
+    ----------
+    paper : bool
+        Whether the penalty is the paper's.
+    size : int
+        The largest default basis for a predictor.
+    time : Argument or None
+        The response's times; None for a scalar response.
+    """
+
+    paper: bool
+    size: int
+    time: Argument | None
+
+
+@dataclass(frozen=True, eq=False)
+class Factor(ABC):
+    """A frozen rule that turns one variable into K features, ordered from smooth to rough.
+
+    Attributes
+    ----------
+    expression : Expression
+        The variable, with its transform.
+    argument : Argument or None
+        The axis that the factor adds to a coefficient function, if any.
+    roughness : ndarray of shape (K,)
+    """
+
+    expression: Expression
+    argument: Argument | None
+    roughness: Array
+
+    kind: ClassVar[str]
+    options: ClassVar[tuple[str, ...]] = ()
+    takes_curve: ClassVar[bool] = True
+    # Whether the features depend on the response's time.
+    varies_in_time: ClassVar[bool] = False
+    # Whether the factor may be multiplied by itself.
+    repeats: ClassVar[bool] = True
+    # Whether the features are indicators of groups, which are given as codes.
+    is_grouping: ClassVar[bool] = False
+    # For reports: the factor in a formula, with {x} for the variable and {s} for its argument; how to read it.
+    notation: ClassVar[str]
+    reading: ClassVar[str]
+
+    @classmethod
+    @abstractmethod
+    def fit(cls, special: Special, data: Dataset, setting: Setting) -> "Factor":
+        """Learn the rule from the training data."""
+
+    @abstractmethod
+    def features(self, data: Dataset, times: Array) -> Array:
+        """Return centred features: (n, K), or (n, m, K) at the response's `times` if they vary in time."""
+
+    def centre(self, times: Array) -> Array:
+        """Return what was subtracted from the features, in a shape that broadcasts against them."""
+        return np.zeros(len(self.roughness))
+
+    def functions(self, points: Array) -> Array:
+        """Return, for points of the argument, the (len(points), K) functions that the features weigh."""
+        return np.ones((1, 1))
+
+    def support(self, points: Array, time: float) -> Array:
+        """Tell which points of the argument can act on the response at `time`."""
+        return np.ones(len(points), dtype=bool)
+
+    def notes(self, data: Dataset) -> list[str]:
+        """Return what the user should know about these data, for fitting or prediction."""
+        return []
+
+
+def basis_size(value: object, name: str) -> int:
+    """Check a basis size that the user gave."""
+    if not isinstance(value, Integral) or isinstance(value, bool) or not 1 <= int(value) <= MAX_BASIS_SIZE:
+        raise ModelError(f"k for {name} must be a whole number from 1 to {MAX_BASIS_SIZE}, not {value!r}.")
+    return int(value)

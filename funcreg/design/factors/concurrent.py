@@ -1,0 +1,44 @@
+"""``conc(x)``: a predictor curve at the response's own time."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from funcreg._typing import Array
+from funcreg.data import Dataset
+from funcreg.design.factors.base import Setting
+from funcreg.design.factors.pointwise import PointwiseFactor
+from funcreg.exceptions import DataError
+from funcreg.formula import Special
+
+
+@dataclass(frozen=True, eq=False)
+class ConcurrentFactor(PointwiseFactor):
+    """The one feature x(t)."""
+
+    kind: ClassVar[str] = "conc"
+    notation: ClassVar[str] = "{x}(t)"
+    reading: ClassVar[str] = "{x} acts on the response at the same time only"
+
+    @classmethod
+    def fit(cls, special: Special, data: Dataset, setting: Setting) -> "ConcurrentFactor":
+        """Learn the mean curve, and check that the predictor spans the response's times."""
+        source, mean = cls.fit_mean(special, data, setting)
+        assert setting.time is not None
+        try:
+            source.check(setting.time.grid)
+        except DataError as error:
+            raise DataError(f"{special.name} needs its curve at every time of the response. {error}") from None
+        return cls(special.expression, None, np.zeros(1), source, mean)
+
+    def features(self, data: Dataset, times: Array) -> Array:
+        """Return each curve's difference from the mean, held level beyond its first and last points."""
+        lines = self.deviations(data)
+        last = np.maximum(lines.last_point(times), 0)
+        start, value, slope = (np.take_along_axis(a, last, axis=1) for a in (lines.times, lines.values, lines.slopes))
+        return (value + slope * np.maximum(times - start, 0))[..., None]
+
+    def centre(self, times: Array) -> Array:
+        """Return the mean curve."""
+        return self.mean_at(times)[..., None]

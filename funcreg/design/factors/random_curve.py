@@ -1,0 +1,60 @@
+"""``re(subject)``: a random curve for each group of curves."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from funcreg._typing import Array
+from funcreg.data import Dataset
+from funcreg.design.factors.base import Factor, Setting
+from funcreg.design.variables import Argument, evaluate_scalar
+from funcreg.exceptions import DataError, ModelError
+from funcreg.formula import Special
+
+
+@dataclass(frozen=True, eq=False)
+class RandomCurveFactor(Factor):
+    """The indicators of the training groups."""
+
+    argument: Argument
+
+    kind: ClassVar[str] = "re"
+    takes_curve: ClassVar[bool] = False
+    repeats: ClassVar[bool] = False
+    is_grouping: ClassVar[bool] = True
+    notation: ClassVar[str] = ""
+    reading: ClassVar[str] = "each {x} departs from the population by its own amount, shrunk towards zero"
+
+    @classmethod
+    def fit(cls, special: Special, data: Dataset, setting: Setting) -> "RandomCurveFactor":
+        """Collect the groups."""
+        if setting.paper:
+            raise ModelError(f"{special.name} needs its own variance. Use penalty='adaptive' with lam above 0.")
+        label = special.expression.label
+        levels = pd.Index(pd.factorize(evaluate_scalar(special.expression, data), sort=True)[1])
+        if not 3 <= len(levels) < len(data):
+            raise DataError(
+                f"{special.name} needs at least 3 groups, some with repeated curves, but {label} has "
+                f"{len(levels)} values in {len(data)} curves. Remove the term, or use C({label}) for few groups."
+            )
+        return cls(special.expression, Argument.of_levels(label, levels), np.zeros(len(levels)))
+
+    def features(self, data: Dataset, times: Array) -> Array:
+        """Return each curve's group as a position, and -1 for a new group."""
+        assert self.argument.levels is not None
+        return self.argument.levels.get_indexer(pd.Index(evaluate_scalar(self.expression, data)))
+
+    def functions(self, points: Array) -> Array:
+        """Return the indicators of some groups."""
+        return (points[:, None] == self.argument.grid).astype(float)
+
+    def notes(self, data: Dataset) -> list[str]:
+        """Report new groups, which a label of another type would otherwise become silently."""
+        if not (new := np.count_nonzero(self.features(data, np.zeros(1)) < 0)):
+            return []
+        return [
+            f"{new} of {len(data)} curves belong to a new {self.expression.label}, "
+            "and are predicted at the population level."
+        ]

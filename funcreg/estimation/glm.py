@@ -1,0 +1,125 @@
+"""Binomial and Poisson scalar responses, by reweighted least squares around the Gaussian solvers."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from funcreg._typing import Array
+from funcreg.design.block import Block
+from funcreg.estimation.adaptive import summarize
+from funcreg.estimation.estimate import Estimate, Plan
+from funcreg.estimation.noise import ErrorModel
+from funcreg.estimation.observations import Observations
+from funcreg.estimation.paper import solve_paper
+from funcreg.estimation.penalty import typical_logs
+from funcreg.estimation.search import Choice, Search
+from funcreg.estimation.solution import Solution, pose
+from funcreg.exceptions import DataError
+
+# Each family with the range of its response.
+FAMILIES = {"gaussian": (-np.inf, np.inf), "binomial": (0.0, 1.0), "poisson": (0.0, np.inf)}
+UNIT_ERRORS = ErrorModel("iid", (0, 0, 1))
+_MAX_SEARCHES, _MAX_STEPS = 12, 100
+_LARGEST_LINK = 30.0
+
+
+def find_family(name: str) -> Any:
+    """Return statsmodels' family of that name."""
+    from statsmodels.genmod import families
+
+    return getattr(families, name.capitalize())()
+
+
+def check_outcomes(values: Array, family: str, label: str) -> None:
+    """Refuse a response that the family cannot produce."""
+    low, high = FAMILIES[family]
+    if (outside := (values < low) | (values > high)).any():
+        raise DataError(
+            f"family={family!r} needs {label} between {low:g} and {high:g}, but it takes the value "
+            f"{values[outside][0]:g}. Recode it; for binomial counts, give proportions with the trials as weights."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class WorkingSolution(Solution):
+    """A solution for the working response, which reports the family's own likelihood."""
+
+    family: Any
+    outcomes: Observations
+
+    def _means(self, residuals: Array) -> Array:
+        return self.family.fitted((self.problem.obs.y - residuals)[:, 0])
+
+    def _deviance(self, residuals: Array) -> float:
+        return float(self.family.deviance(self.outcomes.y[:, 0], self._means(residuals), self.outcomes.weights))
+
+    @property
+    def loglik(self) -> float:  # type: ignore[override]
+        """The log-likelihood."""
+        return float(self.family.loglike(self.outcomes.y[:, 0], self._means(self.residuals), self.outcomes.weights))
+
+    @property
+    def deviance(self) -> float:
+        """The deviance."""
+        return self._deviance(self.residuals)
+
+    @property
+    def held_out_error(self) -> float:
+        """The mean deviance of approximate held-out predictions."""
+        return self._deviance(self.held_out) / self.outcomes.count
+
+
+def working(obs: Observations, family: Any, link: Array) -> Observations:
+    """Return the Gaussian problem that matches the likelihood around some values of the linear predictor."""
+    link = np.clip(link, -_LARGEST_LINK, _LARGEST_LINK)
+    means = family.fitted(link)
+    response = link + family.link.deriv(means) * (obs.y[:, 0] - means)
+    moved = replace(obs, y=response[:, None], weights=obs.weights * family.weights(means), centred=False)
+    # Units are ranked by the response, and must not change as the working one does.
+    vars(moved)["units"] = obs.units
+    return moved
+
+
+def solve_working(obs: Observations, blocks: Sequence[Block], family: Any, link: Array, penalty: Array) -> WorkingSolution:
+    """Take one reweighted least-squares step."""
+    moved = working(obs, family, link)
+    if penalty.ndim == 0:
+        step = solve_paper(moved, blocks, UNIT_ERRORS, float(penalty), 0)
+    else:
+        step = Search(pose(moved, UNIT_ERRORS), blocks, "cv", 0).solve(penalty)
+    return WorkingSolution(step.problem, step.system, 0, family, obs)
+
+
+def fit_glm(obs: Observations, blocks: Sequence[Block], plan: Plan, name: str, tick: Callable[[], object]) -> Estimate:
+    """Fit a family, choosing the adaptive penalty on the working problem until it settles."""
+    family = find_family(name)
+    link = family.predict(family.starting_mu(obs.y[:, 0]))
+
+    def converge(penalty: Array, link: Array) -> tuple[WorkingSolution, Array, bool]:
+        for _ in range(_MAX_STEPS):
+            solution = solve_working(obs, blocks, family, link, penalty)
+            step = (solution.problem.obs.y - solution.residuals)[:, 0] - link
+            # Far from the optimum a full Newton step can overshoot.
+            link = link + step / max(1.0, float(np.abs(step).max()) / 3)
+            if np.abs(step).max() < 1e-8:
+                return solution, link, True
+        return solution, link, False
+
+    choice, rounds = Choice(typical_logs(blocks) if plan.penalty is None else plan.penalty), 1
+    if choice.logs.ndim == 1:
+        choice = Choice(np.array(choice.logs[0]))
+    if plan.penalty is None:
+        link = converge(choice.logs + 3 * (np.arange(5) == 0), link)[1]
+        for rounds in range(1, _MAX_SEARCHES + 1):
+            tick()
+            search = Search(pose(working(obs, family, link), UNIT_ERRORS), blocks, plan.criterion, 0, robust=False)
+            choice = (search.by_order if rounds <= 2 else search.refine)(search.groups(choice.logs))
+            link, previous = converge(choice.logs, link)[1], link
+            if rounds > 1 and np.abs(link - previous).max() < 0.02:
+                break
+    solution, link, converged = converge(choice.logs, link)
+    if choice.logs.ndim == 0:
+        return Estimate(solution.theta, UNIT_ERRORS, choice.logs, 0, converged, rounds)
+    return summarize(solution, blocks, choice, converged, rounds)

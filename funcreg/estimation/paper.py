@@ -1,0 +1,135 @@
+"""The paper's estimator: one lam, with generalized least squares and Newton steps for nu in turn."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from funcreg.design.block import Block
+from funcreg.estimation.criteria import CRITERIA
+from funcreg.estimation.estimate import Estimate, Plan
+from funcreg.estimation.noise import ErrorModel, candidate_errors
+from funcreg.estimation.observations import Observations
+from funcreg.estimation.penalty import paper_penalty
+from funcreg.estimation.solution import Solution, fit_errors, pilot_errors, pose
+from funcreg.exceptions import ModelError
+
+_MAX_ROUNDS = 300
+_MAX_DECADES = 40
+# Gains in the penalized log-likelihood, for each observed point, at which the turns stop.
+_ROUGH, _FINE = 1e-6, 1e-12
+
+
+def solve_paper(obs: Observations, blocks: Sequence[Block], errors: ErrorModel, lam: float, n_nu: int) -> Solution:
+    """Return the penalized generalized least-squares fit."""
+    problem = pose(obs, errors, paper=True, unpenalized=lam == 0)
+    return Solution(problem, problem.system(paper_penalty(blocks, problem.roughness, obs.count * lam)), n_nu)
+
+
+@dataclass(frozen=True, eq=False)
+class _Optimum:
+    solution: Solution
+    converged: bool
+    rounds: int
+
+    @property
+    def errors(self) -> ErrorModel:
+        return self.solution.problem.precision.errors
+
+    @property
+    def height(self) -> float:
+        return self.solution.loglik - self.solution.roughness / 2
+
+
+@dataclass(frozen=True, eq=False)
+class _Fitter:
+    obs: Observations
+    blocks: Sequence[Block]
+    plan: Plan
+    tick: Callable[[], object]
+
+    def solve(self, errors: ErrorModel, lam: float) -> Solution:
+        return solve_paper(self.obs, self.blocks, errors, lam, self.plan.n_nu)
+
+    def climb(self, errors: ErrorModel, lam: float, tolerance: float) -> _Optimum:
+        """Alternate from one start."""
+        self.tick()
+        current, plan = _Optimum(self.solve(errors, lam), True, 1), self.plan
+        while not plan.errors:
+            options = {"start": current.errors, "thorough": True, "tolerance": tolerance / 10}
+            found = fit_errors(self.obs, plan.kernel, plan.period, current.solution.residuals, **options)
+            previous, solution = current, self.solve(found.errors, lam)
+            current = _Optimum(solution, found.converged and current.rounds < _MAX_ROUNDS, current.rounds + 1)
+            if current.height - previous.height < tolerance * self.obs.n_points or current.rounds > _MAX_ROUNDS:
+                break
+        return current
+
+    def best(self, lam: float, near: ErrorModel, tolerance: float) -> _Optimum:
+        """Alternate from every optimum of the likelihood in nu, and keep the highest."""
+        obs, plan = self.obs, self.plan
+        if plan.errors:
+            return self.climb(plan.errors, lam, tolerance)
+        count, residuals = obs.count if obs.summary else None, self.solve(near, lam).residuals
+        starts = candidate_errors(plan.kernel, plan.period, obs.sampling, residuals, obs.weights, n_curves=count)
+        starts += [near] * (near.kind == plan.kernel)
+        best = max((self.climb(start, lam, _ROUGH) for start in starts), key=lambda optimum: optimum.height)
+        final = self.climb(best.errors, lam, tolerance)
+        return _Optimum(final.solution, final.converged, best.rounds + final.rounds)
+
+    def score(self, optimum: _Optimum) -> float:
+        value = CRITERIA[self.plan.criterion](optimum.solution)
+        return value if np.isfinite(value) else np.inf
+
+    def choose(self) -> tuple[float, ErrorModel, tuple[str, ...]]:
+        """Walk down by decades from a lam that leaves only the null space, then refine around the best."""
+        pilot = self.solve(self.plan.errors or pilot_errors(self.obs), 1.0)
+        penalty, regressors = pilot.system.penalty, self.obs.regressors
+        if not penalty.any():
+            return 0.0, pilot.problem.precision.errors, ()
+        largest = np.sum(regressors.static**2) + (0 if regressors.varying is None else np.sum(regressors.varying**2))
+        information = np.trace(pilot.problem.information.mean(axis=0))
+        log = float(np.ceil(np.log10(10 * largest * information / penalty[penalty > 0].min())))
+        errors = self.best(10**log, pilot.problem.precision.errors, _ROUGH).errors
+        path: dict[float, tuple[float, ErrorModel]] = {}
+        ceiling = self.solve(errors, 0.0).edf
+        for _ in range(_MAX_DECADES):
+            optimum = self.climb(errors, 10**log, _ROUGH)
+            errors = optimum.errors
+            path[log] = self.score(optimum), errors
+            if optimum.solution.edf > 0.999 * ceiling:
+                break
+            log -= 1
+        centre = min(path, key=lambda key: path[key][0])
+        if not np.isfinite(path[centre][0]):
+            raise ModelError(f"{self.plan.criterion} is not finite at any lam. Lower k, or use another criterion.")
+        errors = path[centre][1]
+        if centre in (min(path), max(path)):
+            end = "the smallest lam tried, so the fit is in effect unpenalized"
+            end = end if centre == min(path) else "the largest lam tried, so only the penalty's null space is left"
+            return 10**centre, errors, (f"{self.plan.criterion} is lowest at {end}.",)
+        found = minimize_scalar(
+            lambda log: self.score(self.climb(errors, 10**log, _ROUGH)),
+            bounds=(centre - 1, centre + 1),
+            options={"xatol": 0.05},
+        )
+        return float(10 ** (found.x if found.fun < path[centre][0] else centre)), errors, ()
+
+
+def fit_paper(obs: Observations, blocks: Sequence[Block], plan: Plan, tick: Callable[[], object]) -> Estimate:
+    """Fit the paper's penalty, calling `tick` after each step."""
+    fitter, notes = _Fitter(obs, blocks, plan, tick), ()  # type: _Fitter, tuple[str, ...]
+    if plan.penalty is None:
+        lam, near, notes = fitter.choose()
+        optimum = fitter.best(lam, near, _FINE)
+    else:
+        optima = {float(lam): fitter.best(lam, pilot_errors(obs), _FINE) for lam in plan.penalty}
+        lam = min(optima, key=lambda key: fitter.score(optima[key])) if len(optima) > 1 else next(iter(optima))
+        optimum = optima[lam]
+    solution = optimum.solution
+    if lam == 0 and solution.edf < solution.system.theta.size - 0.5:
+        notes += (
+            f"Only {solution.edf:.0f} of {solution.system.theta.size} coefficients are identified, "
+            "so a generalized inverse was used.",
+        )
+    return Estimate(solution.theta, optimum.errors, np.array(lam), plan.n_nu, optimum.converged, optimum.rounds, notes)
