@@ -1,5 +1,7 @@
 """The errors and the warning that the package raises."""
 
+import sys
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -34,3 +36,12 @@ def suggest(name: object, known: Iterable[object]) -> str:
     if nearest := get_close_matches(str(name), names, n=1):
         return f"Did you mean {nearest[0]!r}?"
     return "Choose from " + ", ".join(map(repr, names[:12])) + (", ..." if len(names) > 12 else ".")
+
+
+def warn(notes: Iterable[str]) -> None:
+    """Issue each note as a warning that points at the user's own line."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("funcreg.", "functools")):
+        level, frame = level + 1, frame.f_back
+    for note in notes:
+        warnings.warn(note, FuncregWarning, stacklevel=level)

@@ -46,18 +46,26 @@ def read_formula(text: str) -> Formula:
     for term in formula.terms:
         for special, power in Counter(term.specials).items():
             if KINDS[special.kind].is_grouping and len(term.key) > 1:
-                raise FormulaError(f"{special.name} cannot be part of a product, as in {term.name}. Add it alone.")
+                raise FormulaError(
+                    f"{special.name} cannot be part of a product, as in {term.name}. Add it alone."
+                )
             if power > 1 and not KINDS[special.kind].repeats:
-                raise FormulaError(f"{term.name} adds nothing to {special.name}, which is already curved. Remove it.")
+                raise FormulaError(
+                    f"{term.name} adds nothing to {special.name}, which is already curved. Remove it."
+                )
     groupings = [special.name for special in formula.specials if KINDS[special.kind].is_grouping]
     if len(groupings) > 1:
-        raise FormulaError(f"A model takes one grouping, not {' and '.join(groupings)}. Use C() for the others.")
+        raise FormulaError(
+            f"A model takes one grouping, not {' and '.join(groupings)}. Use C() for the others."
+        )
     if groupings and len(formula.terms) == 1:
         raise FormulaError(f"{groupings[0]} describes departures from a population. Keep the intercept.")
     return formula
 
 
-def read_data(formula: Formula, data: Any, id: str | None, time: str | None, extra: tuple[str, ...] = ()) -> Dataset:
+def read_data(
+    formula: Formula, data: Any, id: str | None, time: str | None, extra: tuple[str, ...] = ()
+) -> Dataset:
     """Take the variables of a formula, and some `extra` scalars, from the training data."""
     curves, scalars, either = [], [*formula.scalar_variables, *extra], list(formula.response.variables)
     for special in formula.specials:
@@ -86,7 +94,10 @@ def build_design(formula: Formula, data: Dataset, sizes: Sizes, paper: bool, wei
     setting = Setting(paper, 7 if paper else 20 if dense and time else 40, time)
     factors = {special.name: KINDS[special.kind].fit(special, data, setting) for special in formula.specials}
     coding = ScalarCoding.fit(formula, data.scalars)
-    predictors = {*formula.scalar_variables, *(name for f in factors.values() for name in f.expression.variables)}
+    predictors = {
+        *formula.scalar_variables,
+        *(name for f in factors.values() for name in f.expression.variables),
+    }
     curve_predictors = {name: curves for name, curves in data.curves.items() if name in predictors}
     design = Design(
         formula,
@@ -110,7 +121,9 @@ def build_design(formula: Formula, data: Dataset, sizes: Sizes, paper: bool, wei
         basis = make_basis(sizes.basis, sizes.k or min(default, points), time.domain, sizes.period)
         design = replace(design, response=Response(formula.response, time, basis))
     elif sizes.k is not None or sizes.period is not None:
-        raise ModelError(f"{formula.response.label} is a scalar, so k and period do not apply. Give them in f().")
+        raise ModelError(
+            f"{formula.response.label} is a scalar, so k and period do not apply. Give them in f()."
+        )
     _check_size(design, data, dense)
     return design if paper else _standardized(design, data, weights)
 
@@ -169,7 +182,9 @@ def _check_size(design: Design, data: Dataset, dense: bool) -> None:
             f"The model is too large: {width:,} columns times {size} response functions make "
             f"{width * size:,} coefficients in one system, and the limit is {MAX_COEFFICIENTS:,}. {lower}"
         )
-    complete = all(data.curves[name].is_complete for name in design.formula.response.variables if name in data.curves)
+    complete = all(
+        data.curves[name].is_complete for name in design.formula.response.variables if name in data.curves
+    )
     floats = values.size * sum(block.width for block in fixed if block.varies_in_time)
     floats += 0 if complete else len(values) * size**2
     floats += design.grouping.width * width * size**2 if design.grouping else 0
@@ -187,7 +202,9 @@ def _standardized(design: Design, data: Dataset, weights: Array | None) -> Desig
     per_curve = design.width if design.is_static else design.width * values.shape[1]
     for rows in chunks(len(data), per_curve):
         whole = rows.stop - rows.start == len(data)
-        part = design.regressors(data if whole else data.take(rows), times if times.ndim == 1 else times[rows])
+        part = design.regressors(
+            data if whole else data.take(rows), times if times.ndim == 1 else times[rows]
+        )
         mass, start = np.ones(len(part.static)) if weights is None else weights[rows], 0
         pieces = [(part.static, mass)]
         if part.varying is not None:
@@ -206,7 +223,9 @@ def _standardized(design: Design, data: Dataset, weights: Array | None) -> Desig
         means = sums[own] / totals[own] * design.formula.has_intercept
         second = float(np.sum(squares[own] / totals[own]))
         if not 1e-13 * second < (variance := second - means @ means) < np.inf:
-            raise DataError(f"{block.name} is constant, or too large to compute. Remove it, or rescale the data.")
+            raise DataError(
+                f"{block.name} is constant, or too large to compute. Remove it, or rescale the data."
+            )
         return replace(block, means=means, scale=float(np.sqrt(variance)))
 
     return replace(design, blocks=tuple(map(standardize, design.blocks)))

@@ -53,19 +53,29 @@ class Contrast:
         """Read the user's choice of term and grids."""
         block = design.block(term)
         if len(block.factors) > _MAX_ORDER:
-            raise ModelError(f"Coefficient functions go up to order {_MAX_ORDER}. Use predict for {block.name}.")
+            raise ModelError(
+                f"Coefficient functions go up to order {_MAX_ORDER}. Use predict for {block.name}."
+            )
         found = (design.factors[special.name].argument for special in design.formula.find(term).specials)
         arguments, times = [argument for argument in found if argument], design.response.points(t)
         if s is None:
             most = max(int((_DEFAULT_VALUES / len(times)) ** (1 / max(len(arguments), 1))), 3)
-            points = [a.grid if len(a.grid) <= most or a.levels is not None else np.linspace(*a.domain, most) for a in arguments]
+            points = [
+                a.grid if len(a.grid) <= most or a.levels is not None else np.linspace(*a.domain, most)
+                for a in arguments
+            ]
         else:
-            points = [a.points(labels) for a, labels in zip(arguments, _per_argument(s, arguments, block), strict=True)]
+            points = [
+                a.points(labels)
+                for a, labels in zip(arguments, _per_argument(s, arguments, block), strict=True)
+            ]
         if len(labels := design.coding.labels.get(block.name, ())) > 1:
             arguments.insert(0, Argument.of_levels("column", pd.Index(labels)))
             points.insert(0, arguments[0].grid)
         if (count := prod(map(len, points)) * len(times)) > MAX_VALUES:
-            raise ModelError(f"{block.name} would have {count:,} values (limit {MAX_VALUES:,}). Give a coarser s or t.")
+            raise ModelError(
+                f"{block.name} would have {count:,} values (limit {MAX_VALUES:,}). Give a coarser s or t."
+            )
         return cls(design, block, centered, tuple(arguments), tuple(points), times)
 
     @property
@@ -80,7 +90,11 @@ class Contrast:
 
     def matrices(self) -> Iterator[tuple[slice, Array]]:
         """Yield positions in `times`, and the (points, columns) matrix that holds for them."""
-        varies = any(self.design.factors[name].varies_in_time and self._shift_sign(name) for block in self._sources for name in block.factors)
+        varies = any(
+            self.design.factors[name].varies_in_time and self._shift_sign(name)
+            for block in self._sources
+            for name in block.factors
+        )
         steps = [slice(j, j + 1) for j in range(len(self.times))] if varies else [slice(None)]
         for step in steps:
             yield step, np.hstack([self._part(block, self.times[step][:1]) for block in self._sources])
@@ -134,12 +148,16 @@ class Contrast:
         functions = [factors[name].functions(points) for name, points in self._slots]
         products = np.zeros((prod(map(len, functions)), len(block.monomials)))
         for places in permutations(range(len(block.factors)), len(functions)):
-            if all(block.factors[place] == name for place, (name, _) in zip(places, self._slots, strict=True)):
+            if all(
+                block.factors[place] == name for place, (name, _) in zip(places, self._slots, strict=True)
+            ):
                 piece = block.weights[None]
                 for place, name in enumerate(block.factors):
                     piece = piece if place in places else piece * shifts[name][block.monomials[:, place]]
                 for place, values in zip(places, functions, strict=True):
-                    piece = (piece[:, None] * values[:, block.monomials[:, place]]).reshape(-1, piece.shape[1])
+                    piece = (piece[:, None] * values[:, block.monomials[:, place]]).reshape(
+                        -1, piece.shape[1]
+                    )
                 products += piece
         products /= prod(map(factorial, Counter(self.block.factors).values()))
         mixing = (block.mixing | block.spills).get(self.block.name)

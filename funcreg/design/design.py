@@ -70,7 +70,13 @@ class Design:
     def read(self, data: Any, id: str | None, time: str | None) -> Dataset:
         """Take the predictors from new data."""
         return as_dataset(
-            data, curves=list(self.axes), scalars=self.scalars, id=id, time=time, axes=self.axes, grids=self.grids
+            data,
+            curves=list(self.axes),
+            scalars=self.scalars,
+            id=id,
+            time=time,
+            axes=self.axes,
+            grids=self.grids,
         )
 
     def notes(self, data: Dataset) -> list[str]:

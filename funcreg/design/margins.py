@@ -21,7 +21,9 @@ def contains(outer: Sequence[str], inner: Sequence[str]) -> bool:
     return not Counter(inner) - Counter(outer)
 
 
-def _regress(target: Array, terms: Sequence[Term], scalars: Mapping[str, Array]) -> tuple[dict[str, Array], Array]:
+def _regress(
+    target: Array, terms: Sequence[Term], scalars: Mapping[str, Array]
+) -> tuple[dict[str, Array], Array]:
     """Return the least-squares coefficients of columns on those of some terms, and the residuals."""
     if not terms:
         return {}, target
@@ -61,13 +63,17 @@ def standardize(term: Term, formula: Formula, scalars: Mapping[str, Array]) -> d
     return {term.name: whitening} | {name: -matrix @ whitening for name, matrix in solution.items()}
 
 
-def spills(term: Term, formula: Formula, scalars: Mapping[str, Array], mixing: Mapping[str, Array]) -> dict[str, Array]:
+def spills(
+    term: Term, formula: Formula, scalars: Mapping[str, Array], mixing: Mapping[str, Array]
+) -> dict[str, Array]:
     """Express a term's scalar columns by those of each group of terms with fewer special factors."""
     names, result = special_names(term), {}
     for lower in dict.fromkeys(map(special_names, formula.terms)):
         if lower != names and contains(names, lower):
             for source, matrix in mixing.items():
-                for target, solution in _regress(scalars[source], _family(formula, lower), scalars)[0].items():
+                for target, solution in _regress(scalars[source], _family(formula, lower), scalars)[
+                    0
+                ].items():
                     result[target] = result.get(target, 0) + solution @ matrix
     return result
 

@@ -80,7 +80,10 @@ class Argument:
         # Curves with their own times only sample the domain, so new ones may reach a little further.
         slack = 0.02 * (high - low)
         if self.period is None and (np.nanmin(points) < low - slack or np.nanmax(points) > high + slack):
-            known, asked = self.labels(self.grid[[0, -1]]), self.labels(np.r_[np.nanmin(points), np.nanmax(points)])
+            known, asked = (
+                self.labels(self.grid[[0, -1]]),
+                self.labels(np.r_[np.nanmin(points), np.nanmax(points)]),
+            )
             raise DataError(
                 f"{self.variable} was fitted from {known[0]} to {known[1]}, but these points run from "
                 f"{asked[0]} to {asked[1]}. The model does not extrapolate: keep the points inside, "
@@ -106,7 +109,9 @@ def evaluate_curves(expression: Expression, data: Dataset) -> Curves:
 
 def evaluate_scalar(expression: Expression, data: Dataset) -> Array:
     """Return an expression of scalars, of any type if it is a bare name."""
-    return np.asarray(expression.evaluate({name: data.scalars[name].to_numpy() for name in expression.variables}))
+    return np.asarray(
+        expression.evaluate({name: data.scalars[name].to_numpy() for name in expression.variables})
+    )
 
 
 def evaluate_numbers(expression: Expression, data: Dataset) -> Array:
@@ -144,7 +149,9 @@ def require_variation(curves: Curves, label: str) -> None:
         high = np.fmax(high, np.fmax.reduce(curves.values[rows]))
         if (high > low).any():
             return
-    raise DataError(f"{label} is the same curve for every subject, so it has no effect to estimate. Remove it.")
+    raise DataError(
+        f"{label} is the same curve for every subject, so it has no effect to estimate. Remove it."
+    )
 
 
 def coverage_notes(curves: Curves, argument: Argument) -> list[str]:
@@ -155,7 +162,9 @@ def coverage_notes(curves: Curves, argument: Argument) -> list[str]:
         times = np.where(np.isnan(curves.values), np.nan, curves.grid)
         first, last = np.fmin.reduce(times, axis=1), np.fmax.reduce(times, axis=1)
     low, high = argument.domain
-    missing = np.maximum(first - low, high - last) if argument.period is None else (high - low) - (last - first)
+    missing = (
+        np.maximum(first - low, high - last) if argument.period is None else (high - low) - (last - first)
+    )
     short = missing > _UNCOVERED * (high - low)
     if not short.any():
         return []

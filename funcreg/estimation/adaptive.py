@@ -19,7 +19,9 @@ _MAX_ROUNDS = 12
 _NEGLIGIBLE_GAIN = 1.0
 
 
-def fit_adaptive(obs: Observations, blocks: Sequence[Block], plan: Plan, tick: Callable[[], object]) -> Estimate:
+def fit_adaptive(
+    obs: Observations, blocks: Sequence[Block], plan: Plan, tick: Callable[[], object]
+) -> Estimate:
     """Fit the adaptive penalty, calling `tick` after each step."""
     logs = typical_logs(blocks) if plan.penalty is None else plan.penalty
     searching, errors = plan.penalty is None, plan.errors
@@ -52,13 +54,21 @@ def fit_adaptive(obs: Observations, blocks: Sequence[Block], plan: Plan, tick: C
             break
         errors = plan.errors or found.errors
     estimate = summarize(solution, blocks, choice, settled, rounds)
-    if searching and plan.n_nu == 3 and plan.criterion == "cv" and obs.regressors.varying is not None and obs.clusters is None:
+    if (
+        searching
+        and plan.n_nu == 3
+        and plan.criterion == "cv"
+        and obs.regressors.varying is not None
+        and obs.clusters is None
+    ):
         tick()
         return _or_independent(estimate, solution, blocks, plan)
     return estimate
 
 
-def summarize(solution: Solution, blocks: Sequence[Block], choice: Choice, settled: bool, rounds: int) -> Estimate:
+def summarize(
+    solution: Solution, blocks: Sequence[Block], choice: Choice, settled: bool, rounds: int
+) -> Estimate:
     """Collect a finished fit, with exact zeros for idle terms."""
     theta = solution.theta
     for block, logs in zip(blocks, choice.logs, strict=True):
@@ -86,7 +96,9 @@ def _or_independent(estimate: Estimate, solution: Solution, blocks: Sequence[Blo
         f"Independent errors replace errors={plan.kernel!r}: their held-out error is "
         f"{1 - rival.held_out_error / variance:.1%} lower. Fix nu to keep the kernel."
     )
-    return replace(summarize(rival, blocks, choice, True, estimate.iterations + 1), errors=errors, notes=(note,))
+    return replace(
+        summarize(rival, blocks, choice, True, estimate.iterations + 1), errors=errors, notes=(note,)
+    )
 
 
 def _squares(solution: Solution) -> Array:

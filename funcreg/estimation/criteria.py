@@ -37,7 +37,9 @@ class _ErrorBlock:
         problem, obs = curves.problem, curves.problem.obs
         self.scale = fit.problem.obs.count / obs.count
         derivatives = problem.precision.derivatives(curves.residuals, obs.weights)
-        cross = self.scale * np.array([obs.regressors.total_score(rows, problem.psi, True) for rows in derivatives.mixed])
+        cross = self.scale * np.array(
+            [obs.regressors.total_score(rows, problem.psi, True) for rows in derivatives.mixed]
+        )
         self.shifts = fit.system.solve(cross)
         information = -self.scale * derivatives.hessian - np.einsum("apl,bpl->ab", cross, self.shifts)
         values, self._vectors = np.linalg.eigh(information)

@@ -110,7 +110,9 @@ class DenseProblem(Problem):
 
             def slopes(emphasis: Array) -> Array:
                 pulls, total = 2 * (emphasis * self.obs.weights)[:, None] * residuals, np.zeros(trial.shape)
-                for rows, own, factor, theta in zip(self.obs.folds, self._fold_regressors, factors, thetas, strict=True):
+                for rows, own, factor, theta in zip(
+                    self.obs.folds, self._fold_regressors, factors, thetas, strict=True
+                ):
                     score = own.total_score(pulls[rows], self._psi_of(rows))[columns]
                     total += theta[columns] * factor.solve(score.ravel()).reshape(trial.shape)
                 return trial * total
@@ -134,7 +136,9 @@ class DenseProblem(Problem):
             cost = flat * (scaled + step) ** 2
             misfit = step @ (total.gram @ step - 2 * score)
             slopes = (cost + flat * np.sum(factor.root**2, axis=1) - 1) * (flat > 0)
-            return float(misfit + cost.sum() + factor.logdet - np.log(flat[flat > 0]).sum()), slopes.reshape(trial.shape)
+            return float(misfit + cost.sum() + factor.logdet - np.log(flat[flat > 0]).sum()), slopes.reshape(
+                trial.shape
+            )
 
         return value
 
@@ -157,7 +161,9 @@ class DenseProblem(Problem):
         """Return the residuals of predicting each fold, at the population level, from the others."""
         fixed = system.penalty[: self.obs.regressors.n_fixed]
         others = self._complements(system.penalty)
-        return self._fold_residuals([DenseSystem(part, fixed, self._rotated[1], None).theta for part in others])
+        return self._fold_residuals(
+            [DenseSystem(part, fixed, self._rotated[1], None).theta for part in others]
+        )
 
     def marginalize(self, system: System, rows: Array) -> Array:
         """Remove from population-level residuals what the groups' own curves would explain."""
@@ -174,7 +180,9 @@ class DenseProblem(Problem):
         own = np.einsum("nll->nl", self.information)
         leverage = system.edf[: regressors.n_fixed].sum(axis=0) / self.obs.count
         if self.groups:
-            leverage = leverage + (1 - leverage) * own * np.sum(system.group_roots**2, axis=1)[regressors.groups]
+            leverage = (
+                leverage + (1 - leverage) * own * np.sum(system.group_roots**2, axis=1)[regressors.groups]
+            )
         gains = (1 - np.minimum(leverage, 0.99)) ** -0.5 - 1
         per_score = gains / (own.mean(axis=0) * self.obs.weights[:, None] / self.obs.weights.mean())
         return self.obs.mask(residuals + expand(per_score * self.direction_scores(residuals), self.psi))
@@ -211,3 +219,8 @@ class DenseProblem(Problem):
                 share = np.sum(half**2, axis=(1, 2))
             parts.append(share + np.sum((scores @ system.factor.root) ** 2, axis=1))
         return np.concatenate(parts)
+
+    def posterior_noise(self, system: System, rng: np.random.Generator, count: int) -> Array:
+        """Draw (count, p, L) coefficients with mean zero and covariance ``A^-1``."""
+        assert isinstance(system, DenseSystem)
+        return system.noise(rng, count)

@@ -22,7 +22,9 @@ class Reduced:
     def total(cls, parts: Sequence["Reduced"]) -> "Reduced":
         """Add the equations of disjoint sets of curves."""
         first, *rest = parts
-        return cls(sum((part.gram for part in rest), first.gram), sum((part.right for part in rest), first.right))
+        return cls(
+            sum((part.gram for part in rest), first.gram), sum((part.right for part in rest), first.right)
+        )
 
     def take(self, positions: Array) -> "Reduced":
         """Return the equations of a model with only some of the coefficients."""
@@ -60,7 +62,9 @@ class DenseSystem(System):
     groups : GroupEquations or None
     """
 
-    def __init__(self, reduced: Reduced, penalty: Array, axes: Array | None, groups: GroupEquations | None) -> None:
+    def __init__(
+        self, reduced: Reduced, penalty: Array, axes: Array | None, groups: GroupEquations | None
+    ) -> None:
         self._reduced, self._axes, self._groups = reduced, axes, groups
         self._n_fixed = len(penalty) - (groups is not None)
         self.factor = Factorization(reduced.penalized(penalty[: self._n_fixed], axes))
@@ -69,7 +73,9 @@ class DenseSystem(System):
         if groups:
             self.group_roots = groups.roots(penalty[-1])
             self.penalty = np.vstack([penalty[:-1], np.tile(penalty[-1], (len(groups.right), 1))])
-            self.theta = np.vstack([self.theta, self.solve_groups(groups.right - groups.cross @ self.theta.ravel())])
+            self.theta = np.vstack(
+                [self.theta, self.solve_groups(groups.right - groups.cross @ self.theta.ravel())]
+            )
 
     def rotate(self, coefficients: Array) -> Array:
         """Turn (..., p, L) coefficients into the flat coordinates of the factorization."""
@@ -83,7 +89,11 @@ class DenseSystem(System):
     def solve_groups(self, right: Array) -> Array:
         """Solve each group's own equations for (..., groups, L) right-hand sides."""
         stack = right.reshape(-1, *right.shape[-2:]).transpose(1, 0, 2)
-        return (stack @ self.group_roots.transpose(0, 2, 1) @ self.group_roots).transpose(1, 0, 2).reshape(right.shape)
+        return (
+            (stack @ self.group_roots.transpose(0, 2, 1) @ self.group_roots)
+            .transpose(1, 0, 2)
+            .reshape(right.shape)
+        )
 
     def solve(self, right: Array, tolerance: float = 1e-10) -> Array:
         """Return ``A^-1 right``."""
@@ -94,6 +104,16 @@ class DenseSystem(System):
         fixed = self.factor.solve(flat - self.solve_groups(own).reshape(*flat.shape[:-1], -1) @ cross)
         curves = self.solve_groups(own - (fixed @ cross.T).reshape(own.shape))
         return np.concatenate([self._restore(fixed), curves], axis=-2)
+
+    def noise(self, rng: np.random.Generator, count: int) -> Array:
+        """Draw (count, p, L) coefficients with mean zero and covariance ``A^-1``."""
+        flat = rng.standard_normal((count, self.factor.root.shape[1])) @ self.factor.root.T
+        if self._groups is None:
+            return self._restore(flat)
+        curves = self.group_noise(rng, count) - self.solve_groups(
+            np.tensordot(flat, self._groups.cross, (1, 2))
+        )
+        return np.concatenate([self._restore(flat), curves], axis=1)
 
     def group_noise(self, rng: np.random.Generator, count: int) -> Array:
         """Draw (count, groups, L) errors of the groups' curves, given the other coefficients."""
@@ -107,14 +127,20 @@ class DenseSystem(System):
         """The (p, L) effective degrees of freedom."""
         size = self.penalty.shape[1]
         width = len(self._reduced.right) // size
-        smoother = np.einsum("albl->lab", self.factor.solve(self._reduced.gram).reshape(width, size, width, size))
+        smoother = np.einsum(
+            "albl->lab", self.factor.solve(self._reduced.gram).reshape(width, size, width, size)
+        )
         axes = np.eye(width) if self._axes is None else self._axes
         fixed = np.einsum("lkb,kb->kl", axes @ smoother, axes)
         if self._groups is None:
             return fixed
         shifts = self.group_roots.transpose(0, 2, 1) @ self.group_roots @ self._groups.cross
-        through_fixed = np.sum((shifts.reshape(-1, width * size) @ self.factor.root) ** 2, axis=1).reshape(-1, size)
-        return np.vstack([fixed, 1 - self.penalty[-1] * (np.sum(self.group_roots**2, axis=1) + through_fixed)])
+        through_fixed = np.sum((shifts.reshape(-1, width * size) @ self.factor.root) ** 2, axis=1).reshape(
+            -1, size
+        )
+        return np.vstack(
+            [fixed, 1 - self.penalty[-1] * (np.sum(self.group_roots**2, axis=1) + through_fixed)]
+        )
 
     @cached_property
     def log_ratio(self) -> float:

@@ -33,7 +33,9 @@ class Factorization:
         """Solve for right-hand sides along the last axis."""
         if self._root is not None:
             return right @ self._root @ self._root.T
-        return lapack.dpotrs(self._lower, right.reshape(-1, right.shape[-1]).T, lower=True)[0].T.reshape(right.shape)
+        return lapack.dpotrs(self._lower, right.reshape(-1, right.shape[-1]).T, lower=True)[0].T.reshape(
+            right.shape
+        )
 
     @cached_property
     def root(self) -> Array:
@@ -94,7 +96,10 @@ class GroupEquations:
                 each = regressors.static[rows, None, :, None] * problem.information[rows, :, None, :]
             else:
                 psi = problem.psi if problem.psi.ndim == 2 else problem.psi[rows]
-                each = np.swapaxes(psi, -1, -2) @ curve_designs(problem, regressors, np.arange(len(groups))[rows])[1]
+                each = (
+                    np.swapaxes(psi, -1, -2)
+                    @ curve_designs(problem, regressors, np.arange(len(groups))[rows])[1]
+                )
             for group, own, own_cross in zip(groups[rows], problem.information[rows], each, strict=True):
                 information[group] += own
                 cross[group] += own_cross.reshape(size, -1)

@@ -19,7 +19,9 @@ class IterativeSystem(SplitSystem):
     The effective degrees of freedom, the determinant and the leverages are the preconditioner's.
     """
 
-    def __init__(self, ridges: Ridges, penalty: Array, static: Array, information: Array, scores: Array) -> None:
+    def __init__(
+        self, ridges: Ridges, penalty: Array, static: Array, information: Array, scores: Array
+    ) -> None:
         self._static, self._information = static, information
         super().__init__(ridges, penalty, static.T @ scores)
         # One step of refinement makes the accuracy relative to the noise, and not to the response's level.
@@ -86,3 +88,12 @@ class GappyProblem(SplitProblem):
     def leverage(self, system: System) -> Array:
         """Return each curve's approximate share of the effective degrees of freedom."""
         return np.einsum("nl,nll->n", self._variances(system)[0], self.information)
+
+    def _score_noise(self, rng: np.random.Generator, count: int) -> Array:
+        values, vectors = np.linalg.eigh(self.information)
+        roots, static = vectors * np.sqrt(np.maximum(values, 0))[:, None], self.obs.regressors.static
+        total = np.zeros((static.shape[1], len(self.roughness), count))
+        for rows in chunks(len(static), total[0].size):
+            noise = roots[rows] @ rng.standard_normal((*values[rows].shape, count))
+            total += np.tensordot(static[rows].T, noise, axes=1)
+        return total.transpose(2, 0, 1)

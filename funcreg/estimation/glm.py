@@ -53,12 +53,16 @@ class WorkingSolution(Solution):
         return self.family.fitted((self.problem.obs.y - residuals)[:, 0])
 
     def _deviance(self, residuals: Array) -> float:
-        return float(self.family.deviance(self.outcomes.y[:, 0], self._means(residuals), self.outcomes.weights))
+        return float(
+            self.family.deviance(self.outcomes.y[:, 0], self._means(residuals), self.outcomes.weights)
+        )
 
     @property
     def loglik(self) -> float:  # type: ignore[override]
         """The log-likelihood."""
-        return float(self.family.loglike(self.outcomes.y[:, 0], self._means(self.residuals), self.outcomes.weights))
+        return float(
+            self.family.loglike(self.outcomes.y[:, 0], self._means(self.residuals), self.outcomes.weights)
+        )
 
     @property
     def deviance(self) -> float:
@@ -82,7 +86,9 @@ def working(obs: Observations, family: Any, link: Array) -> Observations:
     return moved
 
 
-def solve_working(obs: Observations, blocks: Sequence[Block], family: Any, link: Array, penalty: Array) -> WorkingSolution:
+def solve_working(
+    obs: Observations, blocks: Sequence[Block], family: Any, link: Array, penalty: Array
+) -> WorkingSolution:
     """Take one reweighted least-squares step."""
     moved = working(obs, family, link)
     if penalty.ndim == 0:
@@ -92,7 +98,9 @@ def solve_working(obs: Observations, blocks: Sequence[Block], family: Any, link:
     return WorkingSolution(step.problem, step.system, 0, family, obs)
 
 
-def fit_glm(obs: Observations, blocks: Sequence[Block], plan: Plan, name: str, tick: Callable[[], object]) -> Estimate:
+def fit_glm(
+    obs: Observations, blocks: Sequence[Block], plan: Plan, name: str, tick: Callable[[], object]
+) -> Estimate:
     """Fit a family, choosing the adaptive penalty on the working problem until it settles."""
     family = find_family(name)
     link = family.predict(family.starting_mu(obs.y[:, 0]))
@@ -114,7 +122,9 @@ def fit_glm(obs: Observations, blocks: Sequence[Block], plan: Plan, name: str, t
         link = converge(choice.logs + 3 * (np.arange(5) == 0), link)[1]
         for rounds in range(1, _MAX_SEARCHES + 1):
             tick()
-            search = Search(pose(working(obs, family, link), UNIT_ERRORS), blocks, plan.criterion, 0, robust=False)
+            search = Search(
+                pose(working(obs, family, link), UNIT_ERRORS), blocks, plan.criterion, 0, robust=False
+            )
             choice = (search.by_order if rounds <= 2 else search.refine)(search.groups(choice.logs))
             link, previous = converge(choice.logs, link)[1], link
             if rounds > 1 and np.abs(link - previous).max() < 0.02:

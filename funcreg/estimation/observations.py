@@ -88,7 +88,9 @@ class Observations:
     @cached_property
     def folds(self) -> list[Array]:
         """The rows of up to ten folds of whole units."""
-        return [np.flatnonzero(self.units % _FOLDS == fold) for fold in range(min(_FOLDS, self.units.max() + 1))]
+        return [
+            np.flatnonzero(self.units % _FOLDS == fold) for fold in range(min(_FOLDS, self.units.max() + 1))
+        ]
 
     @cached_property
     def principal_axes(self) -> tuple[Array, Array]:
@@ -133,7 +135,9 @@ def observe(design: Design, data: Dataset, weights: Array | None) -> Observation
     width = design.width + values.shape[1]
     if times.ndim == 2 or len(times) > _LONGEST_SUMMARIZED or len(data) < 4 * width:
         return observe_curves(design, data, weights)
-    level = np.concatenate([values[rows] @ np.exp(np.linspace(0, 1, len(times))) for rows in chunks(*values.shape)])
+    level = np.concatenate(
+        [values[rows] @ np.exp(np.linspace(0, 1, len(times))) for rows in chunks(*values.shape)]
+    )
     if np.isnan(level).any():
         return observe_curves(design, data, weights)
 

@@ -21,9 +21,11 @@ _MAX_DECADES = 40
 _ROUGH, _FINE = 1e-6, 1e-12
 
 
-def solve_paper(obs: Observations, blocks: Sequence[Block], errors: ErrorModel, lam: float, n_nu: int) -> Solution:
+def solve_paper(
+    obs: Observations, blocks: Sequence[Block], errors: ErrorModel, lam: float, n_nu: int
+) -> Solution:
     """Return the penalized generalized least-squares fit."""
-    problem = pose(obs, errors, paper=True, unpenalized=lam == 0)
+    problem = pose(obs, errors, paper=True, unpenalized=bool(lam == 0))
     return Solution(problem, problem.system(paper_penalty(blocks, problem.roughness, obs.count * lam)), n_nu)
 
 
@@ -61,7 +63,10 @@ class _Fitter:
             found = fit_errors(self.obs, plan.kernel, plan.period, current.solution.residuals, **options)
             previous, solution = current, self.solve(found.errors, lam)
             current = _Optimum(solution, found.converged and current.rounds < _MAX_ROUNDS, current.rounds + 1)
-            if current.height - previous.height < tolerance * self.obs.n_points or current.rounds > _MAX_ROUNDS:
+            if (
+                current.height - previous.height < tolerance * self.obs.n_points
+                or current.rounds > _MAX_ROUNDS
+            ):
                 break
         return current
 
@@ -71,7 +76,9 @@ class _Fitter:
         if plan.errors:
             return self.climb(plan.errors, lam, tolerance)
         count, residuals = obs.count if obs.summary else None, self.solve(near, lam).residuals
-        starts = candidate_errors(plan.kernel, plan.period, obs.sampling, residuals, obs.weights, n_curves=count)
+        starts = candidate_errors(
+            plan.kernel, plan.period, obs.sampling, residuals, obs.weights, n_curves=count
+        )
         starts += [near] * (near.kind == plan.kernel)
         best = max((self.climb(start, lam, _ROUGH) for start in starts), key=lambda optimum: optimum.height)
         final = self.climb(best.errors, lam, tolerance)
@@ -87,7 +94,9 @@ class _Fitter:
         penalty, regressors = pilot.system.penalty, self.obs.regressors
         if not penalty.any():
             return 0.0, pilot.problem.precision.errors, ()
-        largest = np.sum(regressors.static**2) + (0 if regressors.varying is None else np.sum(regressors.varying**2))
+        largest = np.sum(regressors.static**2) + (
+            0 if regressors.varying is None else np.sum(regressors.varying**2)
+        )
         information = np.trace(pilot.problem.information.mean(axis=0))
         log = float(np.ceil(np.log10(10 * largest * information / penalty[penalty > 0].min())))
         errors = self.best(10**log, pilot.problem.precision.errors, _ROUGH).errors
@@ -102,11 +111,17 @@ class _Fitter:
             log -= 1
         centre = min(path, key=lambda key: path[key][0])
         if not np.isfinite(path[centre][0]):
-            raise ModelError(f"{self.plan.criterion} is not finite at any lam. Lower k, or use another criterion.")
+            raise ModelError(
+                f"{self.plan.criterion} is not finite at any lam. Lower k, or use another criterion."
+            )
         errors = path[centre][1]
         if centre in (min(path), max(path)):
             end = "the smallest lam tried, so the fit is in effect unpenalized"
-            end = end if centre == min(path) else "the largest lam tried, so only the penalty's null space is left"
+            end = (
+                end
+                if centre == min(path)
+                else "the largest lam tried, so only the penalty's null space is left"
+            )
             return 10**centre, errors, (f"{self.plan.criterion} is lowest at {end}.",)
         found = minimize_scalar(
             lambda log: self.score(self.climb(errors, 10**log, _ROUGH)),
@@ -124,7 +139,9 @@ def fit_paper(obs: Observations, blocks: Sequence[Block], plan: Plan, tick: Call
         optimum = fitter.best(lam, near, _FINE)
     else:
         optima = {float(lam): fitter.best(lam, pilot_errors(obs), _FINE) for lam in plan.penalty}
-        lam = min(optima, key=lambda key: fitter.score(optima[key])) if len(optima) > 1 else next(iter(optima))
+        lam = (
+            min(optima, key=lambda key: fitter.score(optima[key])) if len(optima) > 1 else next(iter(optima))
+        )
         optimum = optima[lam]
     solution = optimum.solution
     if lam == 0 and solution.edf < solution.system.theta.size - 0.5:
@@ -132,4 +149,6 @@ def fit_paper(obs: Observations, blocks: Sequence[Block], plan: Plan, tick: Call
             f"Only {solution.edf:.0f} of {solution.system.theta.size} coefficients are identified, "
             "so a generalized inverse was used.",
         )
-    return Estimate(solution.theta, optimum.errors, np.array(lam), plan.n_nu, optimum.converged, optimum.rounds, notes)
+    return Estimate(
+        solution.theta, optimum.errors, np.array(lam), plan.n_nu, optimum.converged, optimum.rounds, notes
+    )

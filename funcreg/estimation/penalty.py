@@ -40,7 +40,11 @@ class AdaptivePenalty:
 
     def _bases(self, logs: Array) -> tuple[Array, Array, Array]:
         values = np.exp(logs)
-        return values, 1 + values[self.owner, ROUGH_S] * self.roughness, self._floor + values[:, ROUGH_T, None] * self.directions
+        return (
+            values,
+            1 + values[self.owner, ROUGH_S] * self.roughness,
+            self._floor + values[:, ROUGH_T, None] * self.directions,
+        )
 
     def matrix(self, logs: Array) -> Array:
         """Return the penalty."""
@@ -82,7 +86,9 @@ def typical_logs(blocks: Sequence[Block]) -> Array:
     """Return where the search starts and what it is weakly drawn to. Higher orders start nearly idle."""
     return np.array(
         [
-            [-2.0, 0, 0, 0, np.log(2)] if block.is_intercept else [-2.0 + 3 * min(block.order - 1, 2), -1.5, -2, 0, 0]
+            [-2.0, 0, 0, 0, np.log(2)]
+            if block.is_intercept
+            else [-2.0 + 3 * min(block.order - 1, 2), -1.5, -2, 0, 0]
             for block in blocks
         ]
     )

@@ -19,6 +19,8 @@ from funcreg.estimation.observations import Observations
 Validation: TypeAlias = Callable[[Array], tuple[Array, Callable[[Array], Array]]]
 # A penalty gives minus twice the log marginal likelihood, up to a constant, and its derivative.
 Evidence: TypeAlias = Callable[[Array], tuple[float, Array]]
+# Random draws need no more accuracy from an iterative solver than this.
+DRAW_TOLERANCE = 1e-2
 
 
 class System(ABC):
@@ -153,6 +155,10 @@ class Problem(ABC):
     @abstractmethod
     def score_norms(self, system: System, rows: Array) -> Array:
         """Return ``s_i' A^-1 s_i`` for the scores of (n, m) residuals."""
+
+    @abstractmethod
+    def posterior_noise(self, system: System, rng: np.random.Generator, count: int) -> Array:
+        """Draw (count, p, L) coefficients with mean zero and covariance ``A^-1``."""
 
     def shares_t(self, columns: int) -> bool:
         """Tell whether so many columns must share their roughness in t for the search to be fast."""

@@ -94,7 +94,9 @@ class SpectralRidges(Ridges):
         self._vectors[:apart, :apart], self._vectors[apart:, apart:] = 1.0, vectors
         self._values = np.r_[np.diag(gram)[:apart], np.maximum(values, 0)]
         self._map = self._vectors * self._scale[:, None]
-        self._ridge = np.vstack([penalty[:apart], np.tile(penalty[apart] / penalty[apart, 0], (len(values), 1))])
+        self._ridge = np.vstack(
+            [penalty[:apart], np.tile(penalty[apart] / penalty[apart, 0], (len(values), 1))]
+        )
         self._inverse = 1 / (self._values[:, None] + self._ridge)
 
     def solve(self, right: Array) -> Array:

@@ -89,7 +89,12 @@ def descend(objective: Objective, space: Coordinates, start: Array) -> Choice:
         return Choice(start)
     options = {"ftol": 1e-13, "gtol": _GRADIENT_TOLERANCE, "maxfun": _MAX_EVALUATIONS}
     found = minimize(
-        drawn_in(objective, space), space.vector(start), jac=True, method="L-BFGS-B", bounds=space.bounds, options=options
+        drawn_in(objective, space),
+        space.vector(start),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=space.bounds,
+        options=options,
     )
     # A line search that fails at the limit of precision has arrived as well.
     return Choice(space.logs(found.x), bool(np.isfinite(found.fun) and found.status != 1), float(found.fun))
@@ -125,7 +130,9 @@ def from_validation(validation: Validation, family: AdaptivePenalty, count: int,
 class Search:
     """The search by one criterion on one problem."""
 
-    def __init__(self, problem: Problem, blocks: Sequence[Block], criterion: str, n_nu: int, robust: bool = True) -> None:
+    def __init__(
+        self, problem: Problem, blocks: Sequence[Block], criterion: str, n_nu: int, robust: bool = True
+    ) -> None:
         self._robust = robust
         self.problem, self.blocks, self.criterion, self.n_nu = problem, blocks, criterion, n_nu
         self.family = AdaptivePenalty(blocks, problem.roughness)
@@ -174,7 +181,9 @@ class Search:
         logs[self._fixed, SIZE] = IDLE
         best, errors = Choice(logs), None
         for order in np.unique(orders[self._fixed]):
-            trial, new_errors = self._stage(best.logs, self._fixed & (orders <= order) & (best.logs[:, SIZE] >= IDLE))
+            trial, new_errors = self._stage(
+                best.logs, self._fixed & (orders <= order) & (best.logs[:, SIZE] >= IDLE)
+            )
             if errors is None or new_errors is None or self.gain(errors, new_errors) > min(order - 1, 2):
                 best, errors = trial, new_errors
         return best
@@ -207,10 +216,23 @@ class Search:
         start = space.logs(space.vector(logs[awake]))
         if (moved := (new & ordinary)[awake]).any():
             starts = [start + step * np.outer(moved, np.arange(5) == SIZE) for step in _SCAN]
-            start = starts[int(np.argmin([objective(s)[0] + PULL[SIZE] * step**2 for s, step in zip(starts, _SCAN, strict=True)]))]
+            start = starts[
+                int(
+                    np.argmin(
+                        [
+                            objective(s)[0] + PULL[SIZE] * step**2
+                            for s, step in zip(starts, _SCAN, strict=True)
+                        ]
+                    )
+                )
+            ]
         found = descend(objective, space, start) if polish else Choice(start)
         logs[awake] = found.logs
-        errors = validation(family.matrix(found.logs))[0] if validation and by_curve and new.any() and polish else None
+        errors = (
+            validation(family.matrix(found.logs))[0]
+            if validation and by_curve and new.any() and polish
+            else None
+        )
         return Choice(logs, found.converged, found.value), errors
 
     def _by_differences(self, logs: Array, awake: Array, space: Coordinates) -> Objective:
@@ -224,7 +246,9 @@ class Search:
 
         def objective(own: Array) -> tuple[float, Callable[[], Array]]:
             def slopes() -> Array:
-                return space.spread_gradient(approx_fprime(space.vector(own), lambda v: value(space.logs(v)), 1e-5))
+                return space.spread_gradient(
+                    approx_fprime(space.vector(own), lambda v: value(space.logs(v)), 1e-5)
+                )
 
             return value(own), slopes
 

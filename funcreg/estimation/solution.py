@@ -29,7 +29,9 @@ def pilot_errors(obs: Observations) -> ErrorModel:
     return ErrorModel("iid", (0, 0, float(values.var()) or 1.0))
 
 
-def fit_errors(obs: Observations, kind: str, period: float | None, residuals: Array, **options: object) -> ErrorFit:
+def fit_errors(
+    obs: Observations, kind: str, period: float | None, residuals: Array, **options: object
+) -> ErrorFit:
     """Estimate the error model from residuals, with the options of `estimate_errors`."""
     count = obs.count if obs.summary else None
     return estimate_errors(kind, period, obs.sampling, residuals, obs.weights, n_curves=count, **options)  # type: ignore[arg-type]

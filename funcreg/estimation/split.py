@@ -6,9 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
+from funcreg._linalg import gram_root
 from funcreg._typing import Array
 from funcreg.design.regressors import expand
-from funcreg.estimation.problem import Evidence, Problem, System, Validation
+from funcreg.estimation.problem import DRAW_TOLERANCE, Evidence, Problem, System, Validation
 from funcreg.estimation.ridge import Ridges, factorize
 
 _LEAST_REMAINDER = 1e-9
@@ -78,7 +79,11 @@ class SplitProblem(Problem):
 
     def validation(self, penalty: Array, columns: Array) -> Validation:
         """Return the leave-one-curve-out errors. Sufficient statistics know only the mean leverage."""
-        rows, gram, targets = self._rows[:, columns], self._gram[np.ix_(columns, columns)], self._targets(penalty)
+        rows, gram, targets = (
+            self._rows[:, columns],
+            self._gram[np.ix_(columns, columns)],
+            self._targets(penalty),
+        )
         right, summary = rows.T @ targets, self.obs.summary
 
         def pooled(values: Array) -> Array:
@@ -144,3 +149,11 @@ class SplitProblem(Problem):
     def score_norms(self, system: System, rows: Array) -> Array:
         """Return ``s_i' A^-1 s_i`` for the scores of (n, m) residuals."""
         return np.sum(self._variances(system)[0] * self.direction_scores(rows) ** 2, axis=1)
+
+    def posterior_noise(self, system: System, rng: np.random.Generator, count: int) -> Array:
+        """Draw (count, p, L) coefficients with mean zero and covariance ``A^-1``."""
+        prior = np.sqrt(system.penalty) * rng.standard_normal((count, *system.theta.shape))
+        return system.solve(prior + self._score_noise(rng, count), DRAW_TOLERANCE)
+
+    def _score_noise(self, rng: np.random.Generator, count: int) -> Array:
+        return gram_root(self._gram).T @ rng.standard_normal((count, len(self._gram), len(self.roughness)))

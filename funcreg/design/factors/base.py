@@ -86,6 +86,10 @@ class Factor(ABC):
         """Tell which points of the argument can act on the response at `time`."""
         return np.ones(len(points), dtype=bool)
 
+    def identified_share(self) -> float:
+        """Return the share of the smoothest directions about which the training data say anything."""
+        return 1.0
+
     def notes(self, data: Dataset) -> list[str]:
         """Return what the user should know about these data, for fitting or prediction."""
         return []

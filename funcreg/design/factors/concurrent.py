@@ -29,14 +29,18 @@ class ConcurrentFactor(PointwiseFactor):
         try:
             source.check(setting.time.grid)
         except DataError as error:
-            raise DataError(f"{special.name} needs its curve at every time of the response. {error}") from None
+            raise DataError(
+                f"{special.name} needs its curve at every time of the response. {error}"
+            ) from None
         return cls(special.expression, None, np.zeros(1), source, mean)
 
     def features(self, data: Dataset, times: Array) -> Array:
         """Return each curve's difference from the mean, held level beyond its first and last points."""
         lines = self.deviations(data)
         last = np.maximum(lines.last_point(times), 0)
-        start, value, slope = (np.take_along_axis(a, last, axis=1) for a in (lines.times, lines.values, lines.slopes))
+        start, value, slope = (
+            np.take_along_axis(a, last, axis=1) for a in (lines.times, lines.values, lines.slopes)
+        )
         return (value + slope * np.maximum(times - start, 0))[..., None]
 
     def centre(self, times: Array) -> Array:

@@ -12,7 +12,13 @@ from funcreg.data import Dataset
 from funcreg.design.directions import directions
 from funcreg.design.factors.base import Factor, Setting, basis_size
 from funcreg.design.smoothing import Smoother
-from funcreg.design.variables import Argument, count_points, coverage_notes, evaluate_curves, require_variation
+from funcreg.design.variables import (
+    Argument,
+    count_points,
+    coverage_notes,
+    evaluate_curves,
+    require_variation,
+)
 from funcreg.exceptions import ModelError
 from funcreg.formula import Special
 

@@ -44,10 +44,14 @@ class HistoricalFactor(PointwiseFactor):
         """Learn the mean curve and choose the basis."""
         source, mean = cls.fit_mean(special, data, setting)
         lag = special.options.get("lag")
-        if lag is not None and (not isinstance(lag, Real) or isinstance(lag, bool) or not 0 < float(lag) < np.inf):
+        if lag is not None and (
+            not isinstance(lag, Real) or isinstance(lag, bool) or not 0 < float(lag) < np.inf
+        ):
             raise ModelError(f"lag for {special.name} must be a positive length of time, not {lag!r}.")
         default = min(setting.size, _DEFAULT_SIZE, len(source.grid))
-        basis = make_basis("bspline", basis_size(special.options.get("k", default), special.name), source.domain)
+        basis = make_basis(
+            "bspline", basis_size(special.options.get("k", default), special.name), source.domain
+        )
         rotation, roughness = directions(basis, setting.paper)
         return cls(special.expression, source, roughness, source, mean, basis, rotation, lag and float(lag))
 

@@ -10,7 +10,13 @@ from funcreg.basis import make_basis
 from funcreg.data import Dataset
 from funcreg.design.factors.base import Factor, Setting
 from funcreg.design.smoothing import Smoother
-from funcreg.design.variables import Argument, count_points, coverage_notes, evaluate_curves, require_variation
+from funcreg.design.variables import (
+    Argument,
+    count_points,
+    coverage_notes,
+    evaluate_curves,
+    require_variation,
+)
 from funcreg.exceptions import DataError, ModelError
 from funcreg.formula import Special
 
@@ -44,7 +50,9 @@ class Polylines:
     def last_point(self, at: Array) -> Array:
         """Return, for (m,) or (n, m) times, the position of each curve's last point by then, or -1."""
         at = np.broadcast_to(at, (len(self.times), at.shape[-1]))
-        found = [np.searchsorted(own, wanted, side="right") for own, wanted in zip(self.times, at, strict=True)]
+        found = [
+            np.searchsorted(own, wanted, side="right") for own, wanted in zip(self.times, at, strict=True)
+        ]
         return np.array(found).reshape(at.shape) - 1
 
 

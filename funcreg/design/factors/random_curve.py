@@ -31,7 +31,9 @@ class RandomCurveFactor(Factor):
     def fit(cls, special: Special, data: Dataset, setting: Setting) -> "RandomCurveFactor":
         """Collect the groups."""
         if setting.paper:
-            raise ModelError(f"{special.name} needs its own variance. Use penalty='adaptive' with lam above 0.")
+            raise ModelError(
+                f"{special.name} needs its own variance. Use penalty='adaptive' with lam above 0."
+            )
         label = special.expression.label
         levels = pd.Index(pd.factorize(evaluate_scalar(special.expression, data), sort=True)[1])
         if not 3 <= len(levels) < len(data):

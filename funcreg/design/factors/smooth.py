@@ -47,7 +47,9 @@ class SmoothFactor(Factor):
         rotation, roughness = directions(basis, paper=False)
         # The first direction is the constant, which belongs to the intercept.
         rotation, roughness = rotation[:, 1:], roughness[1:]
-        return cls(special.expression, argument, roughness, basis, rotation, basis(values).mean(axis=0) @ rotation)
+        return cls(
+            special.expression, argument, roughness, basis, rotation, basis(values).mean(axis=0) @ rotation
+        )
 
     def features(self, data: Dataset, times: Array) -> Array:
         """Return the splines at each subject's value."""

@@ -1,0 +1,83 @@
+"""The curves that a model learns from."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from funcreg._typing import Array, Rows
+from funcreg.data import Dataset
+from funcreg.data.messages import listed
+from funcreg.design.build import read_data
+from funcreg.exceptions import DataError, FormulaError
+from funcreg.formula import Formula
+
+_LEAST_SUBJECTS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """The usable subjects, and their positive weights as the user gave them."""
+
+    data: Dataset
+    weights: Array | None = None
+
+    def take(self, rows: Rows) -> "Training":
+        """Return some of the subjects."""
+        return Training(self.data.take(rows), None if self.weights is None else self.weights[rows])
+
+
+def read_training(formula: Formula, data: Any, id: str | None, time: str | None, weights: Any) -> Training:
+    """Align the variables and the weights, and leave out, with a note, the subjects that cannot be used."""
+    predictors = {*formula.scalar_variables, *(v for s in formula.specials for v in s.expression.variables)}
+    if set(formula.response.variables) <= predictors:
+        raise FormulaError(
+            f"{formula.response.label} is on both sides of the formula. Remove it on the right."
+        )
+    dataset = read_data(formula, data, id, time, (weights,) if isinstance(weights, str) else ())
+    mass = None
+    if weights is not None:
+        values = (
+            dataset.scalars[weights] if isinstance(weights, str) else by_subject(weights, dataset, "weights")
+        )
+        mass = _check_weights(np.asarray(values), dataset)
+        if (zero := mass == 0).any():
+            note = (
+                f"Left out {zero.sum()} subjects with a weight of zero ({listed(dataset.index[zero], 10)})."
+            )
+            dataset, mass = replace(dataset.take(~zero), notes=(*dataset.notes, note)), mass[~zero]
+        mass = mass[dataset.usable()]
+    dataset = dataset.drop_unusable()
+    if len(dataset) < _LEAST_SUBJECTS:
+        raise DataError(
+            f"A fit needs at least {_LEAST_SUBJECTS} subjects with every variable, but there are {len(dataset)}. "
+            + " ".join(dataset.notes)
+        )
+    return Training(dataset, mass)
+
+
+def by_subject(values: Any, data: Dataset, option: str) -> Array:
+    """Return one value for each subject: by label from a Series, and otherwise by position."""
+    if isinstance(values, pd.Series) and not values.index.equals(data.index):
+        if not values.index.is_unique or not data.index.isin(values.index).all():
+            raise DataError(
+                f"The labels of {option} repeat, or lack some of the subjects ({listed(data.index)}). "
+                "Give one value for each subject, under its label."
+            )
+        values = values.reindex(data.index)
+    if np.shape(values) != (len(data),):
+        raise DataError(
+            f"{option} has shape {np.shape(values)}, but there are {len(data)} subjects. Give one value for each."
+        )
+    return np.asarray(values)
+
+
+def _check_weights(values: Array, data: Dataset) -> Array:
+    mass = pd.to_numeric(pd.Series(values), errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    if (bad := ~((mass >= 0) & (mass < np.inf))).any():
+        raise DataError(
+            f"weights must be finite numbers, zero or more, but subject {listed(data.index[bad][:1])} has "
+            f"{values[bad][0]}. Correct it, or give 0 to leave the subject out."
+        )
+    return mass

@@ -1,0 +1,1 @@
+"""Uncertainty, tests and diagnostics of a fit."""

@@ -1,0 +1,186 @@
+"""A fit with everything that is derived from it, each part computed when first asked for."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from funcreg._linalg import chunks, one_thread
+from funcreg._typing import Array
+from funcreg.estimation.criteria import CRITERIA
+from funcreg.fitting.fit import Fit, fit_model
+from funcreg.fitting.recipe import one_of
+from funcreg.inference import diagnostics
+from funcreg.inference.bootstrap import REPLICATES, bootstrap_covariance
+from funcreg.inference.calibration import Calibration, calibrate
+from funcreg.inference.covariance import Covariance, cluster_covariance, model_covariance
+from funcreg.inference.reach import Reach
+from funcreg.inference.robust import robust_covariance
+from funcreg.inference.term_tests import term_tests
+
+T = TypeVar("T")
+
+
+def _robust(fit: Fit, seed: int) -> Covariance:
+    searched = not fit.design.paper and fit.recipe.lam is None
+    return robust_covariance(
+        fit.solution, fit.design.blocks, fit.estimate.penalty if searched else None, seed
+    )
+
+
+COV_TYPES: dict[str, Callable[[Fit, int], Covariance]] = {
+    "robust": _robust,
+    "model": lambda fit, seed: model_covariance(fit.solution, seed),
+    "cluster": lambda fit, seed: cluster_covariance(fit.solution, seed),
+    "bootstrap": lambda fit, seed: bootstrap_covariance(fit, REPLICATES, seed, 1, None),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Measures:
+    """The size of the sample and of the fit.
+
+    Attributes
+    ----------
+    count, n_points : int
+        Of curves and of observed points.
+    loglik : float
+    edf : ndarray
+        Of each block of the design.
+    """
+
+    count: int
+    n_points: int
+    loglik: float
+    edf: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """The source of every number in the results.
+
+    Attributes
+    ----------
+    fit : Fit
+    cov_type : str
+    seed : int
+    known : dict
+        The parts computed so far. They stand in for the training data in a model saved without them.
+    """
+
+    fit: Fit
+    cov_type: str
+    seed: int
+    known: dict[str, Any] = field(default_factory=dict)
+
+    def _once(self, name: str, compute: Callable[[], T]) -> T:
+        if name not in self.known:
+            with one_thread():
+                self.known[name] = compute()
+        return self.known[name]
+
+    @property
+    def measures(self) -> Measures:
+        """The sample size, the likelihood and the effective degrees of freedom."""
+
+        def compute() -> Measures:
+            solution, obs = self.fit.solution, self.fit.observations
+            edf = np.array([solution.system.edf[block.columns].sum() for block in self.fit.design.blocks])
+            return Measures(obs.count, obs.n_points, solution.loglik, np.where(edf < 1e-9, 0.0, edf))
+
+        return self._once("measures", compute)
+
+    @property
+    def criteria(self) -> dict[str, float]:
+        """Every criterion, by name."""
+        return self._once(
+            "criteria", lambda: {name: float(f(self.fit.solution)) for name, f in CRITERIA.items()}
+        )
+
+    @property
+    def explained(self) -> diagnostics.Explained:
+        """R-squared in its forms."""
+        return self._once("explained", lambda: diagnostics.explained(self.fit))
+
+    @property
+    def tests(self) -> dict[str, Array]:
+        """Each term's statistic and p-value."""
+
+        def compute() -> dict[str, Array]:
+            fit = self.fit
+            if fit.design.paper:
+                # The hypotheses are the same, and the tests' level is measured for the default estimator.
+                sizes = (fit.design.response.basis.size if fit.design.response.time else None,)
+                fit = fit_model(
+                    replace(fit.recipe, penalty="adaptive", criterion="cv", lam=None, k=sizes), fit.sample
+                )
+            names = [block.name for block in fit.design.blocks]
+            return dict(zip(names, term_tests(fit.solution, fit.design.blocks), strict=True))
+
+        return self._once("tests", compute)
+
+    def covariance(self, cov_type: str | None = None) -> Covariance:
+        """Return the covariance of the coefficients, by default of the fit's own type."""
+        name = one_of("cov_type", self.cov_type if cov_type is None else cov_type, COV_TYPES)
+        return self._once(f"covariance {name}", lambda: COV_TYPES[name](self.fit, self.seed))
+
+    def calibrations(self, cov_type: str | None = None) -> tuple[Calibration, ...]:
+        """Return what the bands for a new curve rest on."""
+        covariance = self.covariance(cov_type)
+        return self._once(
+            f"calibration {cov_type or self.cov_type}", lambda: calibrate(self.fit.solution, covariance)
+        )
+
+    @property
+    def reach(self) -> Reach:
+        """How far the training predictors reach."""
+        return self._once("reach", lambda: Reach.of(self.fit.design, self.fit.sample.data))
+
+    @property
+    def fingerprint(self) -> str:
+        """A digest of the response and the weights that does not depend on the order of the curves."""
+        return self._once(
+            "fingerprint", lambda: hashlib.sha256(np.sort(curve_keys(self.fit)).tobytes()).hexdigest()
+        )
+
+    def bootstrapped(self, replicates: int, n_jobs: int, progress: bool | None) -> "Analysis":
+        """Return the same fit with a bootstrap covariance."""
+        known = {name: value for name, value in self.known.items() if "bootstrap" not in name}
+        known["covariance bootstrap"] = bootstrap_covariance(
+            self.fit, replicates, self.seed, n_jobs, progress
+        )
+        return replace(self, cov_type="bootstrap", known=known)
+
+    def portable(self, data: bool) -> "Analysis":
+        """Return the least that must be kept: the training data, or all that would be derived from them."""
+        if self.fit.training is None:
+            return self
+        if data:
+            return replace(self, known={k: v for k, v in self.known.items() if k == "covariance bootstrap"})
+        for name in ("measures", "criteria", "explained", "tests", "reach", "fingerprint"):
+            getattr(self, name)
+        (self.covariance if self.fit.family else self.calibrations)()
+        return replace(self, fit=replace(self.fit, training=None), known=dict(self.known))
+
+
+def curve_keys(fit: Fit) -> Array:
+    """Return a number for each training curve that depends only on its times, values and weight."""
+    values, times = fit.design.response.observed(fit.sample.data)
+    keys = np.empty(len(values), dtype=np.uint64)
+    for rows in chunks(*values.shape):
+        own = np.broadcast_to(times if times.ndim == 1 else times[rows], values[rows].shape)
+        bits = _mixed(_mixed(_bits(values[rows])) + _bits(own))
+        keys[rows] = np.sum(bits * ~np.isnan(values[rows]), axis=1)
+    weights = np.ones(len(keys)) if fit.weights is None else fit.weights.round(9)
+    return _mixed(keys + _bits(weights))
+
+
+def _bits(values: Array) -> Array:
+    return (np.asarray(values, dtype=float) + 0.0).view(np.uint64)
+
+
+def _mixed(bits: Array) -> Array:
+    return pd.util.hash_array(bits.ravel()).reshape(bits.shape)

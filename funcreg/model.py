@@ -1,0 +1,141 @@
+"""The entry point: a formula and data make a model, which can be fitted."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from funcreg.design.build import read_formula
+from funcreg.design.factors.base import basis_size
+from funcreg.estimation.glm import FAMILIES
+from funcreg.estimation.noise.kernels import find_kernel
+from funcreg.exceptions import ModelError, warn
+from funcreg.fitting.fit import fit_model
+from funcreg.fitting.progress import ticker
+from funcreg.fitting.recipe import Recipe, one_of, whole_number
+from funcreg.fitting.training import Training, read_training
+from funcreg.inference.analysis import COV_TYPES, Analysis
+from funcreg.results.results import Results
+
+
+class Model:
+    """A formula with its data, ready to fit. Make one with `fosr`."""
+
+    def __init__(self, recipe: Recipe, training: Training) -> None:
+        self._recipe, self._training = recipe, training
+
+    def __repr__(self) -> str:
+        return f"<Model {self._recipe.formula.text!r}, {len(self._training.data)} subjects>"
+
+    def fit(
+        self,
+        *,
+        penalty: str = "adaptive",
+        criterion: str | None = None,
+        lam: float | Sequence[float] | pd.DataFrame | None = None,
+        nu: Sequence[float] | None = None,
+        cov_type: str = "robust",
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> Results:
+        """Fit by penalized likelihood.
+
+        Parameters
+        ----------
+        penalty : {"adaptive", "paper"}
+            A penalty for each term and direction, or the paper's single one.
+        criterion : {"cv", "reml", "gcv", "maic", "gic", "gbic"}, optional
+            What chooses the smoothing, and `k` from a list. By default "cv", or "gic" for the paper's penalty.
+        lam : float, list or DataFrame, optional
+            Fixes the smoothing; 0 is maximum likelihood. The paper's penalty also takes a list of candidates,
+            and the adaptive one the ``lam`` table of an earlier fit.
+        nu : three floats, optional
+            Fixes the error parameters; ``(0, 0, variance)`` for independent errors.
+        cov_type : {"robust", "model", "cluster", "bootstrap"}
+            The covariance behind the bands. Only "robust" allows for both a wrong kernel and smoothing bias.
+        seed : int
+            Of the random draws behind the bands. The fit itself is not random.
+        progress : bool, optional
+            Whether to show progress on stderr. By default a terminal shows it after two seconds.
+
+        Returns
+        -------
+        Results
+        """
+        recipe = self._recipe.choose(penalty, criterion, lam, nu)
+        cov_type, seed = one_of("cov_type", cov_type, COV_TYPES), whole_number("seed", seed, 0)
+        with ticker("Fitting", progress) as tick:
+            fit = fit_model(recipe, self._training, tick)
+        warn(fit.notes)
+        return Results(Analysis(fit, cov_type, seed))
+
+
+def fosr(
+    formula: str,
+    data: Any,
+    *,
+    id: str | None = None,
+    time: str | None = None,
+    k: int | Sequence[int] | None = None,
+    basis: str = "bspline",
+    period: float | None = None,
+    errors: str = "gp",
+    family: str = "gaussian",
+    weights: Any = None,
+    max_products: int | None = None,
+) -> Model:
+    """Specify a regression whose response, predictors or both are curves.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"precip ~ f(temp) + f(temp):f(temp)"``.
+    data : mapping, DataFrame or path
+        Named curves and scalars, a long or wide table, or a file. NaN is a gap.
+    id, time : str, optional
+        The columns of a table that hold the subject and the time.
+    k : int or list of int, optional
+        The size of the response basis, or candidates for it. By default it follows the number of times.
+    basis : {"bspline", "fourier", "gaussian"}
+        The kind of response basis.
+    period : float, optional
+        Makes the response basis and the error kernel periodic: 12 for months 1 to 12.
+    errors : {"gp", "exponential", "matern", "iid"}
+        The correlation of the errors along a curve.
+    family : {"gaussian", "binomial", "poisson"}
+        The distribution of a scalar response.
+    weights : str, Series or array, optional
+        The relative precision of each curve; for a binomial proportion, its number of trials.
+    max_products : int, optional
+        The number of products that the adaptive penalty keeps in each term of order two or more.
+
+    Returns
+    -------
+    Model
+
+    Examples
+    --------
+    >>> import funcreg as fr
+    >>> fr.fosr("precip ~ f(temp)**2", fr.datasets.canadian_weather()).fit().nobs
+    35
+    """
+    parsed, family = read_formula(formula), one_of("family", family, FAMILIES)
+    find_kernel(errors, period)
+    candidates: Any = k if pd.api.types.is_list_like(k) else [k]
+    sizes = (None,) if k is None else tuple(basis_size(size, "the response") for size in candidates)
+    if not sizes:
+        raise ModelError("The list of values for k is empty. Give at least one, or None.")
+    max_products = None if max_products is None else whole_number("max_products", max_products, 1)
+    training = read_training(parsed, data, id, time, weights)
+    if not any(name in training.data.curves for name in parsed.response.variables):
+        errors = "iid"
+    elif family != "gaussian":
+        raise ModelError(
+            f"family={family!r} needs a scalar response, but {parsed.response.label} is a curve. "
+            "Use a transform such as sqrt() with the Gaussian family."
+        )
+    named = weights if weights is None or isinstance(weights, str) else "weights"
+    period = None if period is None else float(period)
+    return Model(
+        Recipe(parsed, id, time, sizes, basis, period, errors, family, named, max_products), training
+    )

@@ -1,0 +1,166 @@
+"""The numbers that describe a fit, under statsmodels' names where it has them."""
+
+import numpy as np
+import pandas as pd
+
+from funcreg._linalg import one_thread
+from funcreg.data.curves import trusted_curves
+from funcreg.estimation.penalty import IDLE, PARAMETERS
+from funcreg.exceptions import ModelError
+from funcreg.inference import diagnostics
+from funcreg.inference.analysis import Analysis
+from funcreg.results.prediction import Prediction
+
+_LARGEST_COVARIANCE = 12_000
+
+
+class Statistics:
+    """The part of `Results` that describes the fit to the training curves."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        self._analysis, self._fit = analysis, analysis.fit
+
+    @property
+    def formula(self) -> str:
+        """The formula as written."""
+        return self._fit.recipe.formula.text
+
+    @property
+    def terms(self) -> list[str]:
+        """The names of the terms."""
+        return [term.name for term in self._fit.recipe.formula.terms]
+
+    @property
+    def notes(self) -> list[str]:
+        """What was left out, and what is unreliable."""
+        return [*self._fit.notes, *diagnostics.identification_notes(self._fit)]
+
+    @property
+    def nobs(self) -> int:
+        """The number of curves."""
+        return self._analysis.measures.count
+
+    @property
+    def k(self) -> int:
+        """The size of the response basis."""
+        return self._fit.design.response.basis.size
+
+    @property
+    def converged(self) -> bool:
+        """Whether every search reached its optimum."""
+        return bool(self._fit.estimate.converged)
+
+    @property
+    def nu(self) -> tuple[float, float, float]:
+        """The errors' correlated variance, its rate of decay, and their independent variance."""
+        return self._fit.estimate.errors.nu
+
+    @property
+    def lam(self) -> float | pd.DataFrame:
+        """The paper's λ, or the adaptive parameters by term, with an infinite size for an idle term."""
+        penalty = self._fit.estimate.penalty
+        if self._fit.design.paper:
+            return float(penalty)
+        values = np.where(penalty >= IDLE, np.inf, np.exp(penalty))
+        return self._by_term(values, PARAMETERS)
+
+    @property
+    def edf(self) -> float:
+        """The effective degrees of freedom of all terms."""
+        return float(self._analysis.measures.edf.sum())
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood, without the penalty."""
+        return self._analysis.measures.loglik
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, counting `edf` and the estimated error parameters."""
+        return -2 * self.llf + 2 * (self.edf + self._fit.estimate.n_nu)
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, counting as `aic` does, with the number of curves as the sample size."""
+        return float(-2 * self.llf + np.log(self.nobs) * (self.edf + self._fit.estimate.n_nu))
+
+    @property
+    def criteria(self) -> dict[str, float]:
+        """The values of cv, reml, gcv, maic, gic and gbic. Smaller is better."""
+        return dict(self._analysis.criteria)
+
+    @property
+    def rsquared(self) -> float:
+        """The share of the variation around the mean curve that is explained; for a family, of the deviance."""
+        return float(self._analysis.explained.overall)
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients, by term, column of the design and function of the response basis."""
+        keys = [
+            (b.name, j, k) for b in self._fit.design.blocks for j in range(b.width) for k in range(self.k)
+        ]
+        index = pd.MultiIndex.from_tuples(keys, names=["term", "column", "basis"])
+        return pd.Series(self._fit.estimate.theta.ravel(), index, copy=True)
+
+    def cov_params(self, cov_type: str | None = None) -> pd.DataFrame:
+        """Return the covariance of `params`, by default of the type chosen in `fit`."""
+        if (size := self._fit.estimate.theta.size) > _LARGEST_COVARIANCE:
+            raise ModelError(
+                f"The covariance of {size:,} coefficients is too large to form. Use conf_int, or lower k."
+            )
+        factor, index = self._analysis.covariance(cov_type).factor.reshape(-1, size), self.params.index
+        return pd.DataFrame(factor.T @ factor, index, index)
+
+    @property
+    def fittedvalues(self) -> pd.DataFrame | pd.Series:
+        """The predictions for the training subjects."""
+        times = self._fit.design.response.points()
+        return Prediction(self._analysis, self._fit.sample.data, times, None, is_new=False).predicted_mean
+
+    @property
+    def resid(self) -> pd.DataFrame | pd.Series:
+        """Observed minus fitted, with NaN at gaps. If curves have their own times, one row for each point."""
+        fit, data = self._fit, self._fit.sample.data
+        values, times = fit.design.response.observed(data)
+        residuals = values - fit.mean(fit.link(data, times))
+        if (time := fit.design.response.time) is None:
+            return pd.Series(residuals[:, 0], data.index, name=fit.design.response.expression.label)
+        return trusted_curves(residuals, times, data.index, time.axis).to_frame()
+
+    def term_tests(self) -> pd.DataFrame:
+        """Test whether each term is needed, given all the others.
+
+        Returns
+        -------
+        DataFrame
+            By term: ``edf``, ``statistic`` (on the scale of a standard normal, large against the null), ``pvalue``.
+        """
+        tests = [self._analysis.tests[block.name] for block in self._fit.design.blocks]
+        return self._by_term(np.c_[self._analysis.measures.edf, tests], ("edf", "statistic", "pvalue"))
+
+    def rsquared_by_time(self) -> pd.Series:
+        """Return R² at each time, or around a few times if the curves have their own."""
+        explained = self._analysis.explained
+        return pd.Series(explained.by_time, self._times(explained.times), name="rsquared", copy=True)
+
+    def influence(self) -> pd.DataFrame:
+        """Return each curve's ``leverage`` (its share of `edf`), ``cooks_distance``, ``rmse`` and ``held_out_rmse``."""
+        with one_thread():
+            return pd.DataFrame(diagnostics.influence(self._fit), self._fit.sample.data.index)
+
+    def residual_covariance(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Return the covariance of the residuals, and that of the fitted kernel, at up to 60 times."""
+        times, observed, fitted = diagnostics.residual_covariance(self._fit)
+        labels = self._times(times)
+        return pd.DataFrame(observed, labels, labels), pd.DataFrame(fitted, labels, labels)
+
+    def _times(self, times: np.ndarray) -> pd.Index:
+        response = self._fit.design.response
+        if response.time is None:
+            raise ModelError(f"{response.expression.label} is a scalar, so nothing varies along t.")
+        return response.time.labels(times)
+
+    def _by_term(self, values: np.ndarray, columns: tuple[str, ...]) -> pd.DataFrame:
+        names = pd.Index([block.name for block in self._fit.design.blocks], name="term")
+        return pd.DataFrame(values, names, list(columns)).loc[self.terms]

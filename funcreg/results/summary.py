@@ -1,0 +1,154 @@
+"""The summary of a fit, in which the user's names stay text in every format."""
+
+import html
+import re
+import textwrap
+from collections.abc import Callable
+from itertools import zip_longest
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.summary2 import Summary
+
+from funcreg.results.statistics import Statistics
+
+_WIDTH = 78
+_LATEX = {
+    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}",
+    ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}",
+} | {character: "\\" + character for character in "&%$#_{}"}  # fmt: skip
+
+
+class FitSummary(Summary):
+    """A statsmodels summary that escapes its text."""
+
+    def as_html(self) -> str:
+        """Return the summary as HTML."""
+        parts = [f"<p><strong>{html.escape(self.title)}</strong></p>"]
+        parts += [
+            table.to_html(index=s["index"], header=s["header"], border=0) for table, s in self._tables()
+        ]
+        return "\n".join(parts + [f"<p>{html.escape(note)}</p>" for note in self.extra_txt])
+
+    def as_latex(self, label: str = "") -> str:
+        """Return the summary as a LaTeX table that needs no packages."""
+        lines = [r"\begin{table}", rf"\caption{{{_latex(self.title)}}}"] + [rf"\label{{{label}}}"] * bool(
+            label
+        )
+        lines.append(r"\begin{center}\small")
+        for table, setting in self._tables():
+            cells = table.reset_index() if setting["index"] else table
+            rows = [" & ".join(map(_latex, row)) + r" \\" for row in cells.to_numpy()]
+            header = [" & ".join(map(_latex, cells.columns)) + r" \\ \hline"] * setting["header"]
+            columns = "l" + "r" * table.shape[1] if setting["index"] else "l" * table.shape[1]
+            lines += [
+                rf"\begin{{tabular}}{{{columns}}} \hline",
+                *header,
+                *rows,
+                r"\hline \end{tabular}\par\medskip",
+            ]
+        return "\n".join(
+            [*lines, r"\end{center}", *(_latex(note) + r"\par" for note in self.extra_txt), r"\end{table}"]
+        )
+
+    def as_text(self) -> str:
+        """Return the summary as plain text."""
+        plain = Summary()
+        plain.tables, plain.settings = self.tables, self.settings
+        body = plain.as_text().strip("\n")
+        width = max(_WIDTH, *map(len, body.splitlines()))
+        notes = [textwrap.fill(note, width, subsequent_indent="  ") for note in self.extra_txt]
+        return "\n".join([textwrap.fill(self.title, width), body, *notes])
+
+    def _tables(self) -> list[tuple[pd.DataFrame, dict]]:
+        return list(zip(self.tables, self.settings, strict=True))
+
+
+def _latex(text: object) -> str:
+    return re.sub("|".join(map(re.escape, _LATEX)), lambda match: _LATEX[match.group()], str(text))
+
+
+def number(value: float, digits: int = 4) -> str:
+    """Format a number for a table."""
+    if np.isnan(value):
+        return "-"
+    return f"{value:.1f}" if 100 <= abs(value) < 1e9 else f"{value:.{digits}g}"
+
+
+def pvalue(value: float) -> str:
+    """Format a p-value. The approximation behind it is not measured further into the tail."""
+    return "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def describe_sample(results: Statistics) -> dict[str, str]:
+    """Return the facts about the data and the estimator."""
+    fit, analysis = results._fit, results._analysis
+    recipe, time, errors = fit.recipe, fit.design.response.time, fit.estimate.errors
+    penalty = "none (ML)" if fit.design.paper and results.lam == 0 else recipe.penalty
+    facts = {"Curves" if time else "Subjects": f"{results.nobs:,}"}
+    if time:
+        period = f", period {recipe.period:g}" if recipe.period else ""
+        facts |= {"Points": f"{analysis.measures.n_points:,}", "Basis": f"{results.k} {recipe.basis}{period}"}
+    if fit.design.grouping:
+        facts["Groups"] = f"{fit.design.grouping.width:,}"
+    if recipe.weights:
+        facts["Weights"] = recipe.weights
+    chosen = recipe.lam is None or (recipe.lam.ndim == 1 and len(recipe.lam) > 1)
+    facts |= {"Penalty": penalty, "Smoothing": f"by {recipe.criterion}" if chosen else "fixed"}
+    if fit.design.paper:
+        facts["lam"] = number(float(fit.estimate.penalty))
+    if fit.family:
+        facts["Family"] = recipe.family
+    else:
+        facts["Errors"] = errors.kind + (" (fixed)" if recipe.nu else "")
+        facts |= {f"nu{j + 1}": number(errors.nu[j]) for j in errors.free}
+    return facts | {"Covariance": analysis.cov_type, "Converged": "yes" if results.converged else "NO"}
+
+
+def describe_fit(results: Statistics) -> dict[str, str]:
+    """Return the measures of fit."""
+    kind = "Deviance R-sq." if results._fit.family else "R-squared"
+    shares = {kind: results.rsquared, f"{kind} (held out)": results._analysis.explained.held_out}
+    values = {"Effective df": results.edf, "Log-likelihood": results.llf, "BIC": results.bic}
+    values |= {
+        {"maic": "AIC (mAIC)"}.get(name, name.upper()): value for name, value in results.criteria.items()
+    }
+    return {name: f"{v:.3f}" for name, v in shares.items()} | {name: number(v) for name, v in values.items()}
+
+
+def term_table(results: Statistics) -> pd.DataFrame:
+    """Return the terms with their tests, and the size of their adaptive penalty, as text."""
+    formats: dict[str, Callable] = {"edf": "{:.2f}".format, "statistic": "{:.2f}".format, "pvalue": pvalue}
+    tests = results.term_tests()
+    table = pd.DataFrame({name: tests[name].map(show) for name, show in formats.items()})
+    if isinstance(lam := results.lam, pd.DataFrame):
+        table.insert(1, "lam", lam["size"].map(lambda size: "idle" if np.isinf(size) else f"{size:.3g}"))
+    return table
+
+
+def remarks(results: Statistics) -> list[str]:
+    """Return how to read the terms, and then the fit's notes."""
+    lines = [
+        f"The reference level of {name} is {level}."
+        for name, level in results._fit.design.coding.reference_levels.items()
+    ]
+    if isinstance(lam := results.lam, pd.DataFrame) and (idle := list(lam.index[np.isinf(lam["size"])])):
+        lines.append(
+            f"Set to zero, as held-out curves were not clearly predicted better with it: {', '.join(idle)}."
+        )
+    return lines + results.notes
+
+
+def summarize(results: Statistics) -> FitSummary:
+    """Return the summary of a fit."""
+    summary = FitSummary()
+    summary.add_title(f"Functional regression: {results.formula}")
+    pairs = zip_longest(describe_sample(results).items(), describe_fit(results).items(), fillvalue=("", ""))
+    rows = [
+        [left and left + ":", value, right and right + ":", other] for (left, value), (right, other) in pairs
+    ]
+    summary.add_df(pd.DataFrame(rows), index=False, header=False, float_format="%s", align="l")
+    summary.add_df(term_table(results), float_format="%s")
+    for note in remarks(results):
+        summary.add_text(f"Note: {note}")
+    return summary
