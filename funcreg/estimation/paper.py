@@ -34,10 +34,19 @@ class _Optimum:
     solution: Solution
     converged: bool
     rounds: int
+    notes: tuple[str, ...] = ()
 
     @property
     def errors(self) -> ErrorModel:
         return self.solution.problem.precision.errors
+
+    @property
+    def is_limit(self) -> bool:
+        """Whether the errors' correlated part is in effect constant along a curve."""
+        if not self.errors.nu[0]:
+            return False
+        covariance = self.errors.covariance(np.linspace(*self.solution.problem.obs.basis.domain, 3))
+        return bool(covariance.min() > 0.999 * self.errors.nu[0])
 
     @property
     def height(self) -> float:
@@ -71,7 +80,11 @@ class _Fitter:
         return current
 
     def best(self, lam: float, near: ErrorModel, tolerance: float) -> _Optimum:
-        """Alternate from every optimum of the likelihood in nu, and keep the highest."""
+        """Alternate from every optimum of the likelihood in nu, and keep the highest.
+
+        The limit nu2 = 0 is taken only if there is no other: it does not solve the likelihood equations,
+        which GIC and GBIC assume.
+        """
         obs, plan = self.obs, self.plan
         if plan.errors:
             return self.climb(plan.errors, lam, tolerance)
@@ -80,9 +93,16 @@ class _Fitter:
             plan.kernel, plan.period, obs.sampling, residuals, obs.weights, n_curves=count
         )
         starts += [near] * (near.kind == plan.kernel)
-        best = max((self.climb(start, lam, _ROUGH) for start in starts), key=lambda optimum: optimum.height)
-        final = self.climb(best.errors, lam, tolerance)
-        return _Optimum(final.solution, final.converged, best.rounds + final.rounds)
+        optima = [self.climb(start, lam, _ROUGH) for start in starts]
+        best = max(optima, key=lambda optimum: (not optimum.is_limit, optimum.height))
+        final, notes = self.climb(best.errors, lam, tolerance), ()  # type: _Optimum, tuple[str, ...]
+        if (limit := max(optima, key=lambda optimum: optimum.height)).height > final.height + 1:
+            nu = ", ".join(f"{value:.4g}" for value in limit.errors.nu)
+            notes = (
+                f"nu is the highest proper maximum. The penalized log-likelihood is {limit.height - final.height:.1f} "
+                f"higher as nu2 tends to 0, where each curve has a random level: fit that with nu=({nu}).",
+            )
+        return _Optimum(final.solution, final.converged, best.rounds + final.rounds, notes)
 
     def score(self, optimum: _Optimum) -> float:
         value = CRITERIA[self.plan.criterion](optimum.solution)
@@ -143,7 +163,7 @@ def fit_paper(obs: Observations, blocks: Sequence[Block], plan: Plan, tick: Call
             min(optima, key=lambda key: fitter.score(optima[key])) if len(optima) > 1 else next(iter(optima))
         )
         optimum = optima[lam]
-    solution = optimum.solution
+    solution, notes = optimum.solution, notes + optimum.notes
     if lam == 0 and solution.edf < solution.system.theta.size - 0.5:
         notes += (
             f"Only {solution.edf:.0f} of {solution.system.theta.size} coefficients are identified, "

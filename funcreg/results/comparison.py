@@ -1,5 +1,6 @@
 """Several fits of the same response, side by side."""
 
+import os
 from typing import ClassVar
 
 import numpy as np
@@ -16,6 +17,14 @@ class Comparison(pd.DataFrame):
 
     _metadata: ClassVar[list[str]] = ["_results"]
     _results: tuple[Results, ...]
+
+    def report(
+        self, path: str | os.PathLike, *, title: str | None = None, templates: str | os.PathLike | None = None
+    ) -> None:
+        """Write an HTML report that shows the fits side by side. The options are those of `Results.report`."""
+        from funcreg.report import write_comparison
+
+        write_comparison(self, path, title, templates)
 
 
 def compare(*results: Results, folds: int | None = 5, seed: int = 0, n_jobs: int = 1) -> Comparison:

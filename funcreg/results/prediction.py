@@ -1,5 +1,7 @@
 """Predictions for some subjects, with their bands."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 
@@ -11,6 +13,10 @@ from funcreg.exceptions import ModelError, warn
 from funcreg.inference.analysis import Analysis
 from funcreg.inference.bands import check_level, prediction_errors
 from funcreg.results.functions import Band
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class Prediction:
@@ -74,6 +80,14 @@ class Prediction:
         subjects = self._index.to_flat_index().rename(self._index.name or "id")
         grids = (subjects, lower.columns.rename("t")) if fit.design.response.time else (subjects,)
         return Band(self.predicted_mean, self._labelled(se), lower, upper, grids, alpha, bool(simultaneous))
+
+    def plot(
+        self, alpha: float = 0.05, obs: bool = False, simultaneous: bool = False, *, ax: "Axes | None" = None
+    ) -> "Figure":
+        """Draw the first few predictions with the bands of `conf_int`, and return the figure."""
+        from funcreg.plotting import plot_prediction
+
+        return plot_prediction(self, alpha, obs, simultaneous, ax)
 
     def _for_new_curves(self, errors: Array, alpha: float, simultaneous: bool) -> tuple[Array, Array]:
         design, calibrations = self._analysis.fit.design, self._analysis.calibrations(self._cov_type)

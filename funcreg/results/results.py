@@ -9,15 +9,15 @@ from funcreg.design.contrast import Contrast
 from funcreg.fitting.recipe import whole_number
 from funcreg.inference.bootstrap import REPLICATES
 from funcreg.inference.validation import CrossValidation, cross_validate, independent_units
+from funcreg.results.display import Display
 from funcreg.results.functions import Band, Coefficient, coefficient, coefficient_band
 from funcreg.results.prediction import Prediction
-from funcreg.results.statistics import Statistics
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary2 import Summary
 
 
-class Results(Statistics):
+class Results(Display):
     """A fitted model. Make one with `Model.fit` or `load`."""
 
     def __repr__(self) -> str:
