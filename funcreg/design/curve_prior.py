@@ -73,7 +73,7 @@ class CurveMoments:
             basis,
             grams=np.tile(design.T @ design, (2 * basis.size, 1, 1)),
             products=centre @ design + np.vstack([steps, -steps]),
-            squares=self.count * (self.variance + centre @ centre),
+            squares=self.count * (self.variance + float(centre @ centre)),
             points=self.count * len(design),
             weight=self.count / (2 * basis.size),
         )

@@ -40,6 +40,10 @@ class IterativeSystem(SplitSystem):
         parts = chunks(len(stack), len(self._static) * stack.shape[2])
         return np.concatenate([self._iterate(stack[part], tolerance) for part in parts]).reshape(right.shape)
 
+    def solve_roughly(self, right: Array) -> Array:
+        """Solve the equations in which every curve has the mean information."""
+        return self.ridges.solve(right)
+
     def _iterate(self, remainder: Array, tolerance: float) -> Array:
         def dot(a: Array, b: Array) -> Array:
             return np.maximum(np.einsum("bpl,bpl->b", a, b), np.finfo(float).tiny)[:, None, None]

@@ -1,4 +1,4 @@
-"""The response and the regressors as arrays, or their sufficient statistics when there are very many curves."""
+"""The response and the regressors as arrays, or as sufficient statistics if there are very many curves."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -76,7 +76,7 @@ class Observations:
 
     @cached_property
     def units(self) -> Array:
-        """Each curve's independent unit, numbered by the unit's mean response so that row order cannot matter."""
+        """Each curve's independent unit, numbered by its mean response so that row order cannot matter."""
         codes = np.arange(len(self.y)) if self.clusters is None else self.clusters
         observed = np.ones(self.y.shape) if self.sampling.observed is None else self.sampling.observed
         emphasis = np.exp(np.linspace(0, 1, self.y.shape[1]))
@@ -94,8 +94,8 @@ class Observations:
 
     @cached_property
     def principal_axes(self) -> tuple[Array, Array]:
-        """Rotations that make the static columns orthogonal: of all of them, and of the space their rows span."""
-        static = np.linalg.qr(self.regressors.static, mode="r")
+        """Rotations that make the static columns orthogonal: of all, and of the space their rows span."""
+        static = np.asarray(np.linalg.qr(self.regressors.static, mode="r"))
         norms = np.maximum(np.linalg.norm(static, axis=0), np.finfo(float).tiny)
         _, values, vectors = np.linalg.svd(static / norms)
         rank = np.count_nonzero(values > (1e-7 if self.summary else 1e-11) * values[:1])

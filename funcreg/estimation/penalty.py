@@ -66,7 +66,7 @@ class AdaptivePenalty:
         return result
 
     def ties(self, share_t: bool) -> Array:
-        """Number the free parameters, with one number for those that move together and -1 for those that do nothing.
+        """Number the free parameters: alike if they move together, and -1 if they do nothing.
 
         The powers are shared by the ordinary terms, and with `share_t` so is the roughness in t.
         """

@@ -15,7 +15,7 @@ from funcreg.design.regressors import contract
 from funcreg.estimation.noise import Precision
 from funcreg.estimation.observations import Observations
 
-# A penalty gives each curve's held-out squared error, and a map from weights on these to the derivative of their sum.
+# A penalty gives each curve's held-out squared error, and a map from their weights to the sum's derivative.
 Validation: TypeAlias = Callable[[Array], tuple[Array, Callable[[Array], Array]]]
 # A penalty gives minus twice the log marginal likelihood, up to a constant, and its derivative.
 Evidence: TypeAlias = Callable[[Array], tuple[float, Array]]
@@ -37,6 +37,10 @@ class System(ABC):
     @abstractmethod
     def solve(self, right: Array, tolerance: float = 1e-10) -> Array:
         """Return ``A^-1 right`` for (..., p, L); an iterative solver stops at the relative `tolerance`."""
+
+    def solve_roughly(self, right: Array) -> Array:
+        """Return a fixed linear approximation of `solve` that never iterates. A direct solver's is exact."""
+        return self.solve(right)
 
     @property
     @abstractmethod

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import TypeAlias
 
 import numpy as np
@@ -73,7 +74,7 @@ class Coordinates:
 
 
 def drawn_in(objective: Objective, space: Coordinates) -> Callable[[Array], tuple[float, Array]]:
-    """Add to an objective the weak pull towards typical values, which keeps a small sample from overfitting it."""
+    """Add a weak pull towards typical values, which keeps a small sample from overfitting the objective."""
 
     def total(vector: Array) -> tuple[float, Array]:
         value, slopes = objective(space.logs(vector))
@@ -151,7 +152,7 @@ class Search:
 
     def subset(self, terms: Array) -> tuple[AdaptivePenalty, Array]:
         """Return the penalty of some terms alone, and their columns."""
-        family = AdaptivePenalty([self.blocks[j] for j in np.flatnonzero(terms)], self.problem.roughness)
+        family = AdaptivePenalty(list(compress(self.blocks, terms)), self.problem.roughness)
         return family, np.flatnonzero(terms[self.family.owner])
 
     def groups(self, logs: Array) -> Array:
