@@ -45,7 +45,7 @@ class Model:
         penalty : {"adaptive", "paper"}
             A penalty for each term and direction, or the paper's single one.
         criterion : {"cv", "reml", "gcv", "maic", "gic", "gbic"}, optional
-            What chooses the smoothing, and `k` from a list. By default "cv", or "gic" for the paper's penalty.
+            Chooses the smoothing, and `k` from a list. By default "cv", or "gic" for the paper's penalty.
         lam : float, list or DataFrame, optional
             Fixes the smoothing; 0 is maximum likelihood. The paper's penalty also takes a list of candidates,
             and the adaptive one the ``lam`` table of an earlier fit.

@@ -67,7 +67,8 @@ def read_data(
     formula: Formula, data: Any, id: str | None, time: str | None, extra: tuple[str, ...] = ()
 ) -> Dataset:
     """Take the variables of a formula, and some `extra` scalars, from the training data."""
-    curves, scalars, either = [], [*formula.scalar_variables, *extra], list(formula.response.variables)
+    curves: list[str] = []
+    scalars, either = [*formula.scalar_variables, *extra], list(formula.response.variables)
     for special in formula.specials:
         names = special.expression.variables
         if not KINDS[special.kind].takes_curve:
@@ -144,10 +145,10 @@ def _blocks(design: Design, scalars: dict[str, Array], limit: int | None) -> tup
         roughness = [factor.roughness for factor in factors_of(term)]
         count = count_monomials(names, list(map(len, roughness)))
         count = min(count, limit) if limit and len(names) > 1 else count
-        if not is_grouping and start + count * scalars[term.name].shape[1] > MAX_COLUMNS:
+        if not is_grouping and start + (width := count * scalars[term.name].shape[1]) > MAX_COLUMNS:
             remedy = "max_products" if limit and len(names) > 1 else "k in its factors, as in f(x, k=5),"
             raise ModelError(
-                f"The model is too large: {term.name} has {count * scalars[term.name].shape[1]:,} columns, and "
+                f"The model is too large: {term.name} has {width:,} columns, and "
                 f"all terms together may have {MAX_COLUMNS:,}. Lower {remedy} or the order of the term."
             )
         monomials = smoothest_monomials(names, roughness, count)

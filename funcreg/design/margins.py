@@ -67,13 +67,13 @@ def spills(
     term: Term, formula: Formula, scalars: Mapping[str, Array], mixing: Mapping[str, Array]
 ) -> dict[str, Array]:
     """Express a term's scalar columns by those of each group of terms with fewer special factors."""
-    names, result = special_names(term), {}
+    names = special_names(term)
+    result: dict[str, Array] = {}
     for lower in dict.fromkeys(map(special_names, formula.terms)):
         if lower != names and contains(names, lower):
             for source, matrix in mixing.items():
-                for target, solution in _regress(scalars[source], _family(formula, lower), scalars)[
-                    0
-                ].items():
+                solutions = _regress(scalars[source], _family(formula, lower), scalars)[0]
+                for target, solution in solutions.items():
                     result[target] = result.get(target, 0) + solution @ matrix
     return result
 

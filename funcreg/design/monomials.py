@@ -42,7 +42,7 @@ def smoothest_monomials(names: Sequence[str], roughness: Sequence[Array], limit:
 
 
 def monomial_weights(names: Sequence[str], monomials: Array) -> Array:
-    """Return the root of the number of tensor entries behind each product, which keeps the penalty's value."""
+    """Return the root of the number of tensor entries behind each product, to keep the penalty's value."""
     orderings = prod(map(factorial, Counter(names).values()))
     repeats = [
         prod(map(factorial, Counter(zip(names, row, strict=True)).values())) for row in monomials.tolist()

@@ -40,7 +40,7 @@ class Regressors:
         return Regressors(self.static[rows], varying, groups, self.n_groups)
 
     def predict(self, theta: Array, psi: Array) -> Array:
-        """Return the (..., n, m) means for coefficients (..., p, L); without the groups' rows, the population's."""
+        """Return the (..., n, m) means for (..., p, L) coefficients; without groups, the population's."""
         n_static = self.static.shape[1]
         coefficients = self.static @ theta[..., :n_static, :]
         if self.groups is not None and theta.shape[-2] > self.n_fixed:

@@ -144,7 +144,7 @@ def require_variation(curves: Curves, label: str) -> None:
     if not curves.has_common_grid:
         return
     low, high = np.full(len(curves.grid), np.nan), np.full(len(curves.grid), np.nan)
-    for rows in chunks(*curves.values.shape, floats=2**14):
+    for rows in chunks(len(curves), len(curves.grid), floats=2**14):
         low = np.fmin(low, np.fmin.reduce(curves.values[rows]))
         high = np.fmax(high, np.fmax.reduce(curves.values[rows]))
         if (high > low).any():
@@ -170,6 +170,6 @@ def coverage_notes(curves: Curves, argument: Argument) -> list[str]:
         return []
     names = ", ".join(map(str, curves.index[short][:3])) + (", ..." if short.sum() > 3 else "")
     return [
-        f"{short.sum()} of {len(curves)} curves of {argument.variable} cover only part of its domain ({names}). "
-        "The rest is inferred from their observed part and the training curves."
+        f"{short.sum()} of {len(curves)} curves of {argument.variable} cover only part of its domain "
+        f"({names}). The rest is inferred from their observed part and the training curves."
     ]

@@ -38,7 +38,8 @@ def check_outcomes(values: Array, family: str, label: str) -> None:
     if (outside := (values < low) | (values > high)).any():
         raise DataError(
             f"family={family!r} needs {label} between {low:g} and {high:g}, but it takes the value "
-            f"{values[outside][0]:g}. Recode it; for binomial counts, give proportions with the trials as weights."
+            f"{values[outside][0]:g}. Recode it. Give binomial counts as proportions, "
+            "with the trials as weights."
         )
 
 
@@ -58,7 +59,7 @@ class WorkingSolution(Solution):
         )
 
     @property
-    def loglik(self) -> float:  # type: ignore[override]
+    def loglik(self) -> float:
         """The log-likelihood."""
         return float(
             self.family.loglike(self.outcomes.y[:, 0], self._means(self.residuals), self.outcomes.weights)

@@ -99,8 +99,9 @@ class _Fitter:
         if (limit := max(optima, key=lambda optimum: optimum.height)).height > final.height + 1:
             nu = ", ".join(f"{value:.4g}" for value in limit.errors.nu)
             notes = (
-                f"nu is the highest proper maximum. The penalized log-likelihood is {limit.height - final.height:.1f} "
-                f"higher as nu2 tends to 0, where each curve has a random level: fit that with nu=({nu}).",
+                f"nu is the highest proper maximum. The penalized log-likelihood is "
+                f"{limit.height - final.height:.1f} higher as nu2 tends to 0, where each curve has a random "
+                f"level: fit that with nu=({nu}).",
             )
         return _Optimum(final.solution, final.converged, best.rounds + final.rounds, notes)
 

@@ -51,8 +51,8 @@ def read_training(formula: Formula, data: Any, id: str | None, time: str | None,
     dataset = dataset.drop_unusable()
     if len(dataset) < _LEAST_SUBJECTS:
         raise DataError(
-            f"A fit needs at least {_LEAST_SUBJECTS} subjects with every variable, but there are {len(dataset)}. "
-            + " ".join(dataset.notes)
+            f"A fit needs at least {_LEAST_SUBJECTS} subjects with every variable, but there are "
+            f"{len(dataset)}. {' '.join(dataset.notes)}".strip()
         )
     return Training(dataset, mass)
 
@@ -68,7 +68,8 @@ def by_subject(values: Any, data: Dataset, option: str) -> Array:
         values = values.reindex(data.index)
     if np.shape(values) != (len(data),):
         raise DataError(
-            f"{option} has shape {np.shape(values)}, but there are {len(data)} subjects. Give one value for each."
+            f"{option} has shape {np.shape(values)}, but there are {len(data)} subjects. "
+            "Give one value for each."
         )
     return np.asarray(values)
 

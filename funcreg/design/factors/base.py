@@ -61,7 +61,7 @@ class Factor(ABC):
     repeats: ClassVar[bool] = True
     # Whether the features are indicators of groups, which are given as codes.
     is_grouping: ClassVar[bool] = False
-    # For reports: the factor in a formula, with {x} for the variable and {s} for its argument; how to read it.
+    # For reports: the factor in symbols, with {x} for the variable and {s} for its argument, and in words.
     notation: ClassVar[str]
     reading: ClassVar[str]
 

@@ -53,7 +53,8 @@ class HistoricalFactor(PointwiseFactor):
             "bspline", basis_size(special.options.get("k", default), special.name), source.domain
         )
         rotation, roughness = directions(basis, setting.paper)
-        return cls(special.expression, source, roughness, source, mean, basis, rotation, lag and float(lag))
+        window = None if lag is None else float(lag)
+        return cls(special.expression, source, roughness, source, mean, basis, rotation, window)
 
     def features(self, data: Dataset, times: Array) -> Array:
         """Return the integrals of each curve's difference from the mean curve."""

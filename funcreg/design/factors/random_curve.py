@@ -39,7 +39,7 @@ class RandomCurveFactor(Factor):
         if not 3 <= len(levels) < len(data):
             raise DataError(
                 f"{special.name} needs at least 3 groups, some with repeated curves, but {label} has "
-                f"{len(levels)} values in {len(data)} curves. Remove the term, or use C({label}) for few groups."
+                f"{len(levels)} values in {len(data)} curves. Remove it, or use C({label}) for few groups."
             )
         return cls(special.expression, Argument.of_levels(label, levels), np.zeros(len(levels)))
 
