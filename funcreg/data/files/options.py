@@ -40,6 +40,8 @@ class Options:
         for name in ("id", "time", "encoding", "sep", "sheet"):
             if not isinstance(getattr(self, name), str | None):
                 raise DataError(f"{name}={getattr(self, name)!r} must be text.")
+        if self.sep in ("tab", r"\t"):
+            object.__setattr__(self, "sep", "\t")
         if self.sep is not None and (len(self.sep) != 1 or self.sep in '"\r\n'):
             raise DataError(f"sep={self.sep!r} must be one character, such as ',' or ';', or 'tab'.")
         if self.id is not None and self.id == self.time:

@@ -71,7 +71,6 @@ def read_table(
         A long table indexed by subject and time, another single table indexed by subject, or, for a
         file or sheet of each variable, a dict of DataFrames (curves) and Series (scalars).
     """
-    sep = "\t" if sep in ("tab", r"\t") else sep
     options = Options(
         id,
         time,

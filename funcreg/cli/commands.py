@@ -1,0 +1,119 @@
+"""What each command does. Files are written before anything is printed, so a closed pipe cannot lose them."""
+
+import os
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from funcreg import datasets
+from funcreg.cli import console, output
+from funcreg.cli.files import check_outputs, given, read_data
+from funcreg.design.build import read_formula
+from funcreg.exceptions import ModelError, StorageError
+from funcreg.model import fosr
+from funcreg.results import comparison
+from funcreg.results.functions import tidy
+from funcreg.results.results import Results
+from funcreg.results.storage import load
+
+_DEMO_FORMULA = "precip ~ f(temp) + f(temp):f(temp)"
+_FOR_MODEL = ("id", "time", "k", "basis", "period", "errors", "family", "weights", "max_products")
+_FOR_FIT = ("penalty", "criterion", "lam", "nu", "cov_type", "seed")
+
+
+def fit(args: Namespace) -> None:
+    """Fit a model to files."""
+    formula = read_formula(args.formula)
+    check_outputs(args, given(args, "save", "report").values())
+    expressions = [formula.response, *(special.expression for special in formula.specials)]
+    wanted = [*(name for each in expressions for name in each.variables), *formula.scalar_variables]
+    data = read_data(args, [*wanted, *given(args, "weights").values()])
+    model = fosr(args.formula, data, **given(args, *_FOR_MODEL))
+    results = model.fit(**given(args, *_FOR_FIT), progress=False if args.quiet else None)
+    if "save" in args:
+        results.save(args.save, data="no_data" not in args)
+        _announce(args, args.save)
+    _present(args, results)
+
+
+def predict(args: Namespace) -> None:
+    """Predict from a saved model."""
+    check_outputs(args, given(args, "output").values())
+    results = load(args.model, **given(args, "max_bytes"))
+    fitted, data = results._fit, None
+    if getattr(args, "data", None):
+        keys = {"id": fitted.recipe.id, "time": fitted.recipe.time} | given(args, "id", "time")
+        table = read_data(args, [*fitted.design.axes, *fitted.design.scalars], **keys)
+        data = fitted.design.read(table, **keys)
+    elif fitted.training is None:
+        raise ModelError(f"{args.model} was saved without its data. Name a file of predictors after it.")
+    prediction = results.get_prediction(data, getattr(args, "at", None))
+    mean = prediction.predicted_mean
+    columns = {"estimate": mean}
+    if "band" in args:
+        band = prediction.conf_int(obs=args.band == "curve", **given(args, "alpha", "simultaneous"))
+        columns |= {"se": band.se, "lower": band.lower, "upper": band.upper}
+    grids = [mean.index.to_flat_index().rename(mean.index.name or "id")]
+    if mean.ndim == 2 and "wide" in args:
+        columns = {output.label(time): values for time, values in mean.items()}
+    elif mean.ndim == 2:
+        grids.append(mean.columns.rename(mean.columns.name or "t"))
+    table = tidy(tuple(grids), {name: np.asarray(values) for name, values in columns.items()})
+    path = getattr(args, "output", None)
+    output.emit(output.as_json(table) if args.json else output.as_csv(table), path, marked=not args.json)
+    if path:
+        _announce(args, path)
+
+
+def report(args: Namespace) -> None:
+    """Report on a saved model."""
+    if "report" not in args:
+        args.report = Path(args.model).stem + ".html"
+        if os.path.lexists(args.report):
+            raise StorageError(f"{args.report} exists. Name it with --output to replace it, or name another.")
+    check_outputs(args, [args.report])
+    _present(args, load(args.model, **given(args, "max_bytes")))
+
+
+def compare(args: Namespace) -> None:
+    """Compare saved models."""
+    check_outputs(args, given(args, "report").values())
+    options = given(args, "folds", "seed", "n_jobs")
+    if options.get("folds") == 0:
+        options["folds"] = None
+    table = comparison.compare(*(load(path, **given(args, "max_bytes")) for path in args.models), **options)
+    _write_report(args, table)
+    rows = pd.DataFrame(table).reset_index()
+    rows.insert(0, "file", args.models)
+    if args.json:
+        output.show(output.as_json(rows))
+    else:
+        legend = [f"{file}: {model}" for file, model in zip(args.models, table.index, strict=True)]
+        numbers = pd.DataFrame(table).set_axis(args.models).T.to_string(float_format="{:.5g}".format)
+        output.show("\n".join([*legend, "", numbers]))
+
+
+def demo(args: Namespace) -> None:
+    """Fit the bundled example."""
+    check_outputs(args, [args.report])
+    model = fosr(_DEMO_FORMULA, datasets.canadian_weather())
+    args.title = "Precipitation and temperature at 35 Canadian stations"
+    _present(args, model.fit(progress=False if args.quiet else None))
+
+
+def _present(args: Namespace, results: Results) -> None:
+    _write_report(args, results)
+    output.show(output.as_json(output.describe(results)) if args.json else results.summary().as_text())
+
+
+def _write_report(args: Namespace, subject: Results | comparison.Comparison) -> None:
+    if "report" in args:
+        subject.report(args.report, **given(args, "title", "templates"))
+        _announce(args, args.report)
+
+
+def _announce(args: Namespace, path: str) -> None:
+    if not args.quiet:
+        console.tell(f"Wrote {path}")

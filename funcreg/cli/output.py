@@ -1,0 +1,88 @@
+"""Results as CSV that is safe in a spreadsheet, and as strict JSON."""
+
+import io
+import json
+import math
+import re
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from funcreg._files import replacing
+from funcreg.cli.console import printable
+from funcreg.results.results import Results
+
+# A spreadsheet runs a cell that starts like this, unless it is a plain number.
+_FORMULA = re.compile(r"(?![+-]?[\d.]+\Z)(\s*[=+@-]|[\t\r\n])")
+
+
+def describe(results: Results) -> dict[str, Any]:
+    """Return what the summary shows."""
+    names = ("formula", "nobs", "k", "converged", "edf", "llf", "aic", "bic", "rsquared", "criteria", "nu")
+    lam = results.lam
+    return {name: getattr(results, name) for name in names} | {
+        "lam": lam.reset_index() if isinstance(lam, pd.DataFrame) else lam,
+        "terms": results.term_tests().reset_index(),
+        "notes": results.notes,
+    }
+
+
+def as_json(value: Any) -> str:
+    """Return JSON in ASCII, with tables as lists of rows, and null for what is not finite."""
+    return json.dumps(_plain(value), indent=2, allow_nan=False) + "\n"
+
+
+def as_csv(table: pd.DataFrame) -> str:
+    """Return CSV in which no text is taken for a formula."""
+    cells = pd.DataFrame(
+        {j: c.map(_inert) if c.dtype.kind == "O" else c for j, (_, c) in enumerate(table.items())}
+    )
+    # Only with this ending does the csv module quote both kinds of line break.
+    text = cells.to_csv(
+        index=False, header=list(map(_inert, map(label, table.columns))), lineterminator="\r\n"
+    )
+    return re.sub(r'("[^"]*")|\r(?=\n)', r"\1", text)
+
+
+def label(value: object) -> str:
+    """Return a label as text, and a date without midnight."""
+    return str(value).removesuffix(" 00:00:00") if isinstance(value, pd.Timestamp) else str(value)
+
+
+def show(text: str) -> None:
+    """Print text for a person to read."""
+    print(printable(text.rstrip("\n")))
+
+
+def emit(text: str, path: str | None, *, marked: bool) -> None:
+    """Write data for a program to read, in UTF-8. Excel needs a file to be `marked` as such."""
+    if path is not None:
+        with replacing(path) as file:
+            file.write(text.encode("utf-8-sig" if marked else "utf-8", "backslashreplace"))
+    elif sys.stdout.isatty():
+        show(text)
+    else:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+        sys.stdout.writelines(text.splitlines(keepends=True))
+
+
+def _inert(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, pd.DataFrame):
+        value = value.to_dict("records")
+    if isinstance(value, Mapping):
+        return {label(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.number | np.bool_):
+        value = value.item()
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if isinstance(value, int | str | None) else label(value)
