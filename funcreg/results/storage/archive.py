@@ -7,7 +7,7 @@ import os
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import partial
 from typing import IO, Any
 
 from numpy.lib import format as npy
@@ -72,7 +72,7 @@ def reading(path: str | os.PathLike, max_bytes: int) -> Iterator[tuple[Any, Call
                 tree = document["model"]
                 for version in range(document["format"], FORMAT):
                     tree = MIGRATIONS[version](tree)
-                yield tree, cache(partial(_read_array, archive))
+                yield tree, partial(_read_array, archive)
         except (StorageError, MemoryError):
             raise
         # Arbitrary bytes can trip zipfile, json, numpy, pandas or a constructor in any way.

@@ -30,8 +30,7 @@ def all_kinds() -> list[Kind]:
 def encode(root: Any) -> tuple[Any, dict[str, Array]]:
     """Return the JSON tree of an object, and the arrays that it names."""
     kinds = {kind.type: kind for kind in all_kinds()}
-    # By identity. Holding each array keeps its id from being reused.
-    arrays: dict[int, tuple[str, Array]] = {}
+    arrays: dict[str, Array] = {}
 
     def visit(value: Any) -> Any:
         value = _native(value)
@@ -40,7 +39,9 @@ def encode(root: Any) -> tuple[Any, dict[str, Array]]:
         if isinstance(value, tuple):
             return [visit(item) for item in value]
         if isinstance(value, np.ndarray) and value.dtype.kind in ARRAY_KINDS:
-            name, _ = arrays.setdefault(id(value), (f"arrays/{len(arrays)}.npy", value))
+            name = f"arrays/{len(arrays)}.npy"
+            # The order in memory is kept, since the last digits of a matrix product depend on it.
+            arrays[name] = value if value.flags.forc else value.copy(order="K")
             return {TAG: "array", "file": name}
         kind = kinds.get(type(value)) or (kinds[pd.Index] if isinstance(value, pd.Index) else None)
         if kind is None:
@@ -50,13 +51,12 @@ def encode(root: Any) -> tuple[Any, dict[str, Array]]:
             )
         return {TAG: kind.tag, **dict(zip(kind.fields, map(visit, kind.split(value)), strict=True))}
 
-    tree = visit(root)
-    return tree, {name: _compact(array) for name, array in arrays.values()}
+    return visit(root), arrays
 
 
 def decode(tree: Any, read_array: Callable[[str], Array]) -> Any:
     """Build the object that a JSON tree describes, from known kinds only."""
-    kinds = {kind.tag: kind for kind in all_kinds()}
+    kinds, used = {kind.tag: kind for kind in all_kinds()}, set()
 
     def visit(node: Any) -> Any:
         if isinstance(node, list):
@@ -64,6 +64,10 @@ def decode(tree: Any, read_array: Callable[[str], Array]) -> Any:
         if not isinstance(node, dict):
             return node
         if node[TAG] == "array":
+            # Otherwise a small file could fill the memory with copies.
+            if node["file"] in used:
+                raise ValueError("it uses an array twice")
+            used.add(node["file"])
             return read_array(node["file"])
         if (kind := kinds.get(node[TAG])) is None:
             raise ValueError(f"it holds a {node[TAG]!r}, which this version of funcreg does not know")
@@ -78,8 +82,3 @@ def _native(value: Any) -> Any:
     if isinstance(value, np.datetime64 | np.timedelta64):
         return pd.Timestamp(value) if isinstance(value, np.datetime64) else pd.Timedelta(value)
     return value.item() if isinstance(value, np.generic) else value
-
-
-def _compact(array: Array) -> Array:
-    """Keep the order in memory, since the last digits of a matrix product depend on it."""
-    return array if array.flags.forc else array.copy(order="K")

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from funcreg._typing import Array
 from funcreg.results.storage.archive import ARRAY_KINDS
-from funcreg.results.storage.kind import Kind, attributes
+from funcreg.results.storage.kind import Kind
 from funcreg.results.storage.labels import in_zone, zone_of
 
 _NULLABLE = [f"{sign}Int{bits}" for sign in ("", "U") for bits in (8, 16, 32, 64)]
@@ -29,6 +30,11 @@ def _build_index(values: Any, dtype: str | None, name: Any) -> pd.Index:
     return pd.Index(values, dtype, name=name, tupleize_cols=False)
 
 
+def _build_range(values: Array, name: Any) -> pd.RangeIndex:
+    start, step = int(values[0]) if len(values) else 0, int(values[1] - values[0]) if len(values) > 1 else 1
+    return pd.RangeIndex(start, start + step * len(values), step, name=name)
+
+
 def _split_levels(index: pd.MultiIndex) -> tuple:
     return tuple(index.levels), tuple(index.codes), tuple(index.names)
 
@@ -48,7 +54,8 @@ def _split_frame(frame: pd.DataFrame) -> tuple:
 
 TABLE_KINDS = [
     Kind("index", pd.Index, ("values", "dtype", "name"), _split_index, _build_index),
-    attributes("index.range", pd.RangeIndex, "start", "stop", "step", "name"),
+    # Written out, so that no file can stand for more values than it holds.
+    Kind("index.range", pd.RangeIndex, ("values", "name"), lambda i: (i.to_numpy(), i.name), _build_range),
     Kind(
         "index.multi",
         pd.MultiIndex,
@@ -69,7 +76,11 @@ TABLE_KINDS = [
         "index.datetime",
         pd.DatetimeIndex,
         ("values", "zone", "name"),
-        lambda index: (index.values, zone_of(index), index.name),
+        lambda index: (
+            (index.tz_convert(None) if index.tz else index).to_numpy(),
+            zone_of(index),
+            index.name,
+        ),
         lambda values, zone, name: in_zone(pd.DatetimeIndex(values, name=name), zone),
     ),
     Kind("frame", pd.DataFrame, ("index", "columns", "values"), _split_frame, _build_frame),
