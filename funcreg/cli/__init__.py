@@ -31,7 +31,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         console.discard_output()
         return _BROKEN_PIPE
     except OSError as error:
-        console.discard_output()
+        if error.filename is None:
+            console.discard_output()
         console.complain(
             "error", f"{error.filename or 'Cannot write the output'}: {error.strerror or error}."
         )

@@ -10,6 +10,8 @@ import pandas as pd
 from funcreg import datasets
 from funcreg.cli import console, output
 from funcreg.cli.files import check_outputs, given, read_data
+from funcreg.data.files.layouts import read_times
+from funcreg.data.files.options import Options
 from funcreg.design.build import read_formula
 from funcreg.exceptions import ModelError, StorageError
 from funcreg.model import fosr
@@ -49,7 +51,8 @@ def predict(args: Namespace) -> None:
         data = fitted.design.read(table, **keys)
     elif fitted.training is None:
         raise ModelError(f"{args.model} was saved without its data. Name a file of predictors after it.")
-    prediction = results.get_prediction(data, getattr(args, "at", None))
+    times = read_times(pd.Index(args.at), Options(**given(args, "dayfirst"))) if "at" in args else None
+    prediction = results.get_prediction(data, times)
     mean = prediction.predicted_mean
     columns = {"estimate": mean}
     if "band" in args:

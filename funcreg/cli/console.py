@@ -29,7 +29,7 @@ _OPTIONS = (
 _PYTHON = re.compile(
     r"""(?<!\w)(?:'[^'\n]*'|"[^"\n]*")|"""
     + "|".join(map(re.escape, _PHRASES))
-    + rf"""|(?<![^\s(])(?P<option>{_OPTIONS})=(?P<valued>(?=['"\w-]))?"""
+    + rf"""|(?<![^\s(])(?P<option>{_OPTIONS})=(?:'(?P<word>\w+)'|(?=['"\w-])(?P<valued>))?"""
 )
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
@@ -83,4 +83,6 @@ def plain_warnings() -> Iterator[None]:
 def _as_flag(match: re.Match[str]) -> str:
     if not match["option"]:
         return _PHRASES.get(match[0], match[0])
-    return "--" + match["option"].replace("_", "-") + ("" if match["valued"] is None else " ")
+    # A word loses its quotes, which Windows' shell would pass on.
+    value = f" {match['word']}" if match["word"] else "" if match["valued"] is None else " "
+    return "--" + match["option"].replace("_", "-") + value

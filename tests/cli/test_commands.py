@@ -2,7 +2,6 @@ import csv
 import io
 import json
 import os
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -122,6 +121,19 @@ def test_new_data_may_name_their_columns_differently_and_lack_a_predictor(run, r
     assert second["estimate"] is None and "lack a predictor ('@a')" in err
 
 
+def test_following_a_message_settles_an_ambiguity(run):
+    dated = TABLE.assign(month=[f"0{day}/02/2024" for day in TABLE["month"]])
+    pd.concat([dated, dated[:1]]).to_csv("data.csv", index=False)
+    fit = ["fit", "y ~ level", "data.csv", *KEYS, "--errors", "iid", "--save", "m"]
+    assert "with --dayfirst or --monthfirst." in run(*fit, code=1)[1]
+    assert "give --duplicates mean," in run(*fit, "--dayfirst", code=1)[1]
+    run(*fit, "--dayfirst", "--duplicates", "mean")
+    assert (
+        strict(run("predict", "m", "--at", "02/03/2024", "--monthfirst", "--json")[0])[0]["month"]
+        == "2024-02-03"
+    )
+
+
 def test_a_scalar_response(run):
     run("fit", "level ~ f(x, k=4)", "data.csv", *KEYS, "--save", "m")
     found = pd.read_csv(io.StringIO(run("predict", "m", "--band", "mean")[0]))
@@ -168,6 +180,7 @@ FIT = ["fit", FORMULA, "data.csv", *KEYS]
         (["predict", "model.funcreg", "--wide", "--band", "mean"], 2, "no room"),
         (["fit", "y ~ f(xx)", "data.csv", *KEYS], 1, "Did you mean 'x'?"),
         (["fit", FORMULA, "none.csv"], 1, "none.csv"),
+        (["fit", FORMULA, ""], 1, "file name is empty"),
         (["fit", FORMULA, "data.csv"], 1, "with --id and --time"),
         (["fit", FORMULA, "data.csv", "x=data.csv"], 1, "NAME=FILE for every file"),
         ([*FIT, "--errors", "sep=1"], 1, "--errors 'sep=1' is not"),
@@ -231,7 +244,7 @@ def test_help_and_version_import_nothing_heavy(run):
     assert "examples:" in run(code=2)[1]
 
 
-@pytest.mark.skipif(not shutil.which("sh"), reason="needs POSIX pipes")
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX pipes")
 def test_a_closed_pipe_is_quiet():
     reader, writer = os.pipe()
     os.close(reader)

@@ -59,7 +59,7 @@ def curve_frame(
     with about(f"{table.where}, header"):
         if "" in columns:
             raise DataError(f"The column after {columns[columns.index('') - 1]!r} has no time. Fill it in.")
-        labels = _read_times(pd.Index(texts or columns), options)
+        labels = read_times(pd.Index(texts or columns), options)
         axis, numbers = read_axis(labels)
         if (tied := pd.Index(numbers).duplicated()).any() or curves.shape[1] != len(columns):
             raise DataError(f"The time {show(columns[tied.argmax()])} heads two columns. Remove one.")
@@ -78,7 +78,7 @@ def read_time_column(table: Table, name: str, options: Options) -> pd.Index:
     if name in table.problems and all(map(is_number, column.dropna().unique())):
         raise DataError(table.problems[name])
     try:
-        return _read_times(pd.Index(column), options)
+        return read_times(pd.Index(column), options)
     except times.TimeError as error:
         row = (column.map(lambda cell: times.tidy(str(cell))) == error.text).idxmax()
         raise DataError(f"{place(table.where, row, name)}: {error}") from None
@@ -105,7 +105,8 @@ def _header_kind(name: str) -> str | None:
     return "numbered" if numbered else times.text_kind(times.tidy(name))
 
 
-def _read_times(labels: pd.Index, options: Options) -> pd.Index:
+def read_times(labels: pd.Index, options: Options) -> pd.Index:
+    """Return the labels with dates parsed, and refuse text that is no time."""
     if pd.api.types.infer_dtype(labels) != "string":
         return labels
     codes, distinct = pd.factorize(labels)

@@ -116,6 +116,8 @@ def _names_file(value: Any) -> bool:
 
 
 def _as_path(path: PathLike) -> Path:
+    if path == "":
+        raise DataError("The file name is empty. Give a file, or '.' for the current folder.")
     if "://" in str(path):
         raise DataError(f"{path} is an address, and only local files are read. Download it first.")
     return Path(os.path.expanduser(path))

@@ -55,7 +55,7 @@ def write(path: str | os.PathLike, tree: Any, arrays: Mapping[str, Array]) -> No
             lines.append(f"{sink.digest.hexdigest()}  {name}\n")
         archive.writestr(_entry(CHECKSUMS), "".join(lines))
     if (size := _unpacked_size(archive)) > MAX_BYTES:
-        warn([f"{path} is so large that loading it needs max_bytes={size}. Without the data it is smaller."])
+        warn([f"{path} is so large that loading it needs max_bytes={size}."])
 
 
 @contextmanager
