@@ -5,6 +5,8 @@ from typing import Any
 
 import pandas as pd
 
+from funcreg.basis.registry import KINDS as BASES
+from funcreg.basis.registry import check_period
 from funcreg.design.build import read_formula
 from funcreg.design.factors.base import basis_size
 from funcreg.estimation.glm import FAMILIES
@@ -97,7 +99,7 @@ def fosr(
     k : int or list of int, optional
         The size of the response basis, or candidates for it. By default it follows the number of times.
     basis : {"bspline", "fourier", "gaussian"}
-        The kind of response basis.
+        The kind of response basis. Without `period`, a Fourier basis wraps one step after the last time.
     period : float, optional
         Makes the response basis and the error kernel periodic: 12 for months 1 to 12.
     errors : {"gp", "exponential", "matern", "iid"}
@@ -120,6 +122,8 @@ def fosr(
     35
     """
     parsed, family = read_formula(formula), one_of("family", family, FAMILIES)
+    one_of("basis", basis, BASES)
+    period = None if period is None else check_period(period)
     find_kernel(errors, period)
     candidates: Any = k if pd.api.types.is_list_like(k) else [k]
     sizes = (None,) if k is None else tuple(basis_size(size, "the response") for size in candidates)
@@ -135,7 +139,6 @@ def fosr(
             "Use a transform such as sqrt() with the Gaussian family."
         )
     named = weights if weights is None or isinstance(weights, str) else "weights"
-    period = None if period is None else float(period)
     return Model(
         Recipe(parsed, id, time, sizes, basis, period, errors, family, named, max_products), training
     )

@@ -12,6 +12,13 @@ from funcreg.exceptions import ModelError, suggest
 KINDS: dict[str, type[Basis]] = {basis.kind: basis for basis in (BSplineBasis, FourierBasis, GaussianBasis)}
 
 
+def check_period(period: object) -> float:
+    """Check a period that the user gave."""
+    if isinstance(period, bool) or not isinstance(period, Real) or not 0 < float(period) < float("inf"):
+        raise ModelError(f"period must be a positive number in the units of the grid, not {period!r}.")
+    return float(period)
+
+
 def make_basis(kind: str, size: int, domain: tuple[float, float], period: float | None = None) -> Basis:
     """Build a basis.
 
@@ -40,9 +47,7 @@ def make_basis(kind: str, size: int, domain: tuple[float, float], period: float 
         raise ModelError(f"A basis needs a finite range of times, not {lo:g} to {hi:g}. Check the grid.")
     if period is None:
         return KINDS[kind](int(size), (lo, hi), hi - lo if KINDS[kind].always_periodic else None)
-    if isinstance(period, bool) or not isinstance(period, Real) or not 0 < float(period) < float("inf"):
-        raise ModelError(f"period must be a positive number in the units of the grid, not {period!r}.")
-    length = float(period)
+    length = check_period(period)
     if length * (1 + 1e-9) < hi - lo:
         raise ModelError(
             f"period={length:g} is shorter than the range of the times, {lo:g} to {hi:g}. "

@@ -21,7 +21,8 @@ from funcreg.exceptions import DataError, FormulaError, ModelError
 from funcreg.formula import Formula, ScalarCoding, Term, parse_formula
 
 # Limits: on the coefficients of one dense system, on the columns of any design, and on numbers held at once.
-MAX_COEFFICIENTS = 6000
+# Cross-validation holds about thirty copies of a dense system.
+MAX_COEFFICIENTS = 4000
 MAX_COLUMNS = 3000
 MAX_FLOATS = 5 * 10**8
 # A dense system of this size is searched in about a second.
@@ -41,8 +42,6 @@ class Sizes:
 def read_formula(text: str) -> Formula:
     """Parse a formula, and refuse products that have no meaning."""
     formula = parse_formula(text, {name: kind.options for name, kind in KINDS.items()})
-    if not formula.terms:
-        raise FormulaError("The formula has no terms. Keep the intercept, or add a predictor.")
     for term in formula.terms:
         for special, power in Counter(term.specials).items():
             if KINDS[special.kind].is_grouping and len(term.key) > 1:
@@ -119,7 +118,7 @@ def build_design(formula: Formula, data: Dataset, sizes: Sizes, paper: bool, wei
     if time is not None:
         n_fixed = sum(block.width for block in blocks if not block.is_grouping)
         default = 10 if paper else int(np.clip(_COMFORTABLE_COEFFICIENTS // n_fixed, 12, 30)) if dense else 40
-        basis = make_basis(sizes.basis, sizes.k or min(default, points), time.domain, sizes.period)
+        basis = time.make_basis(sizes.basis, sizes.k or min(default, points))
         design = replace(design, response=Response(formula.response, time, basis))
     elif sizes.k is not None or sizes.period is not None:
         raise ModelError(
@@ -152,8 +151,10 @@ def _blocks(design: Design, scalars: dict[str, Array], limit: int | None) -> tup
                 f"all terms together may have {MAX_COLUMNS:,}. Lower {remedy} or the order of the term."
             )
         monomials = smoothest_monomials(names, roughness, count)
-        identity = {term.name: np.eye(scalars[term.name].shape[1])}
-        mixing = identity if design.paper else margins.standardize(term, formula, scalars)
+        # This also refuses a constant term, whatever the penalty.
+        mixing = margins.standardize(term, formula, scalars)
+        if design.paper:
+            mixing = {term.name: np.eye(scalars[term.name].shape[1])}
         blocks.append(
             Block(
                 term.name,
@@ -188,7 +189,9 @@ def _check_size(design: Design, data: Dataset, dense: bool) -> None:
     )
     floats = values.size * sum(block.width for block in fixed if block.varies_in_time)
     floats += 0 if complete else len(values) * size**2
-    floats += design.grouping.width * width * size**2 if design.grouping else 0
+    floats += 0 if complete and design.is_static else len(values) * width
+    # Each group keeps its cross-products with the other columns, and these are copied once when it is solved.
+    floats += 2 * design.grouping.width * (width + 2) * size**2 if design.grouping else 0
     if floats > MAX_FLOATS:
         raise ModelError(
             f"The model is too large: it would hold {floats * 8 / 1e9:.1f} GB, and the limit is "
@@ -196,6 +199,7 @@ def _check_size(design: Design, data: Dataset, dense: bool) -> None:
         )
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def _standardized(design: Design, data: Dataset, weights: Array | None) -> Design:
     """Centre the columns if there is an intercept, and give each term a mean squared norm of one."""
     values, times = design.response.observed(data)
@@ -225,7 +229,7 @@ def _standardized(design: Design, data: Dataset, weights: Array | None) -> Desig
         second = float(np.sum(squares[own] / totals[own]))
         if not 1e-13 * second < (variance := second - means @ means) < np.inf:
             raise DataError(
-                f"{block.name} is constant, or too large to compute. Remove it, or rescale the data."
+                f"{block.name} is constant, or too large or small to compute. Remove it, or rescale the data."
             )
         return replace(block, means=means, scale=float(np.sqrt(variance)))
 

@@ -96,8 +96,9 @@ class Contrast:
             for name in block.factors
         )
         steps = [slice(j, j + 1) for j in range(len(self.times))] if varies else [slice(None)]
+        times = self.design.response.wrap(self.times)
         for step in steps:
-            yield step, np.hstack([self._part(block, self.times[step][:1]) for block in self._sources])
+            yield step, np.hstack([self._part(block, times[step][:1]) for block in self._sources])
 
     @cached_property
     def support(self) -> Array:
@@ -106,7 +107,8 @@ class Contrast:
         slots = [(name, points) for name, points in self._slots if self.design.factors[name].argument]
         for axis, (name, points) in enumerate(slots, start=len(self.points) - len(slots)):
             if (factor := self.design.factors[name]).varies_in_time:
-                inside = np.stack([factor.support(points, time) for time in self.times], axis=-1)
+                times = self.design.response.wrap(self.times)
+                inside = np.stack([factor.support(points, time) for time in times], axis=-1)
                 support &= np.expand_dims(inside, [k for k in range(len(self.points)) if k != axis])
         return support
 

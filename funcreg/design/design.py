@@ -91,6 +91,7 @@ class Design:
         """Return the regressors of some subjects, for the response at (m,) or (n, m) times."""
         # The padding of own times is given a real time; whatever is computed there is ignored later.
         times = np.where(np.isnan(times), self.response.basis.domain[0], times)
+        times = self.response.wrap(times)
         features = {name: factor.features(data, times) for name, factor in self.factors.items()}
         return self.assemble(features, self.scalar_columns(data), times)
 

@@ -78,6 +78,25 @@ def spills(
     return result
 
 
+def alias_notes(formula: Formula, scalars: Mapping[str, Array]) -> list[str]:
+    """Report terms whose scalar columns the other terms can imitate exactly."""
+    aliased = []
+    for specials in dict.fromkeys(special_names(term) for term in formula.terms if term.scalars):
+        family = _family(formula, specials)
+        columns = np.linalg.qr(np.hstack([scalars[term.name] for term in family]), mode="r")
+        norms = np.linalg.norm(columns, axis=0)
+        _, values, vectors = np.linalg.svd(columns / np.where(norms > 0, norms, 1))
+        shares = np.sum(vectors[np.count_nonzero(values > 1e-11) :] ** 2, axis=0)
+        owners = np.repeat([term.name for term in family], [scalars[term.name].shape[1] for term in family])
+        aliased += dict.fromkeys(owners[shares > 1e-8].tolist())
+    if not aliased:
+        return []
+    return [
+        f"The columns of {', '.join(aliased)} are collinear, so the data cannot tell their effects apart. "
+        "Predictions for similar subjects are sound. Remove a term, or merge levels."
+    ]
+
+
 def centrable_factors(formula: Formula, scalars: Mapping[str, Array]) -> tuple[str, ...]:
     """Return the special factors whose mean can be subtracted without leaving the model."""
 

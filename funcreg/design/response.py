@@ -35,6 +35,10 @@ class Response:
         curves = evaluate_curves(self.expression, data)
         return curves.values, curves.grid
 
+    def wrap(self, times: Array) -> Array:
+        """Return the times at which a periodic response reads its concurrent and historical predictors."""
+        return times if self.time is None else self.time.wrap(times)
+
     def points(self, labels: object = None) -> Array:
         """Return the times that the user asked for, by default the training grid."""
         if self.time is None:

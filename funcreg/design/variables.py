@@ -7,6 +7,7 @@ import pandas as pd
 
 from funcreg._linalg import chunks
 from funcreg._typing import Array
+from funcreg.basis import Basis, make_basis
 from funcreg.data import Axis, Curves, Dataset
 from funcreg.exceptions import DataError
 from funcreg.formula import Expression
@@ -54,6 +55,25 @@ class Argument:
     def domain(self) -> tuple[float, float]:
         """The first and the last point."""
         return float(self.grid[0]), float(self.grid[-1])
+
+    def make_basis(self, kind: str, size: int) -> Basis:
+        """Lay a basis over the points.
+
+        A basis that must be periodic, given no period, wraps one step after the last point. Otherwise it
+        would take December for January.
+        """
+        basis = make_basis(kind, size, self.domain, self.period)
+        if basis.period is None or self.period is not None:
+            return basis
+        return make_basis(kind, size, self.domain, basis.period + float(np.median(np.diff(self.grid))))
+
+    def wrap(self, points: Array) -> Array:
+        """Move points that lie beyond the first period into it."""
+        if self.period is None:
+            return points
+        offsets = points - self.domain[0]
+        inside = np.abs(offsets / self.period - 0.5) <= 0.5 + 1e-9
+        return np.where(inside, points, self.domain[0] + offsets % self.period)
 
     def labels(self, points: Array) -> pd.Index:
         """Return points in the user's own terms."""

@@ -72,8 +72,9 @@ def gbic(fit: Solution) -> float:
     if not fit.n_nu:
         return reml(fit)
     errors = fit.problem.precision.errors
-    units = np.array(errors.nu)[list(errors.free)] ** 2 * fit.problem.obs.count
-    return reml(fit) + float(np.log(_ErrorBlock(fit).curvatures / units).sum())
+    # The paper's R is in nu itself, not in its logs, and is a mean over the curves.
+    units = 2 * np.log(np.array(errors.nu)[list(errors.free)]) + np.log(fit.problem.obs.count)
+    return reml(fit) + float(np.sum(np.log(_ErrorBlock(fit).curvatures) - units))
 
 
 CRITERIA: dict[str, Callable[[Solution], float]] = {

@@ -5,6 +5,9 @@ from dataclasses import dataclass
 from funcreg._typing import Array
 from funcreg.estimation.noise import ErrorModel
 
+# Errors with less than this share of the response's variance are rounding errors.
+EXACT = 1e-16
+
 
 @dataclass(frozen=True, eq=False)
 class Plan:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import gammaln, xlogy
 
 from funcreg._typing import Array
 from funcreg.design.block import Block
@@ -22,7 +23,10 @@ from funcreg.exceptions import DataError
 FAMILIES = {"gaussian": (-np.inf, np.inf), "binomial": (0.0, 1.0), "poisson": (0.0, np.inf)}
 UNIT_ERRORS = ErrorModel("iid", (0, 0, 1))
 _MAX_SEARCHES, _MAX_STEPS = 12, 100
+# How far the linear predictor may lie from that of the mean outcome before its weight would underflow.
 _LARGEST_LINK = 30.0
+# A mean this close to the edge of the family's range, relative to the mean outcome, is in effect on it.
+_EDGE = 1e-8
 
 
 def find_family(name: str) -> Any:
@@ -61,9 +65,13 @@ class WorkingSolution(Solution):
     @property
     def loglik(self) -> float:
         """The log-likelihood."""
-        return float(
-            self.family.loglike(self.outcomes.y[:, 0], self._means(self.residuals), self.outcomes.weights)
-        )
+        y, weights = self.outcomes.y[:, 0], self.outcomes.weights
+        if type(self.family).__name__ != "Binomial":
+            return float(self.family.loglike(y, self._means(self.residuals), weights))
+        # statsmodels leaves the number of trials out of the binomial coefficient.
+        hits, misses = weights * y, weights * (1 - y)
+        orderings = gammaln(weights + 1) - gammaln(hits + 1) - gammaln(misses + 1)
+        return float(np.sum(orderings + xlogy(hits, y) + xlogy(misses, 1 - y)) - self.deviance / 2)
 
     @property
     def deviance(self) -> float:
@@ -78,7 +86,8 @@ class WorkingSolution(Solution):
 
 def working(obs: Observations, family: Any, link: Array) -> Observations:
     """Return the Gaussian problem that matches the likelihood around some values of the linear predictor."""
-    link = np.clip(link, -_LARGEST_LINK, _LARGEST_LINK)
+    centre = family.predict(np.average(obs.y[:, 0], weights=obs.weights))
+    link = np.clip(link, centre - _LARGEST_LINK, centre + _LARGEST_LINK)
     means = family.fitted(link)
     response = link + family.link.deriv(means) * (obs.y[:, 0] - means)
     moved = replace(obs, y=response[:, None], weights=obs.weights * family.weights(means), centred=False)
@@ -132,5 +141,18 @@ def fit_glm(
                 break
     solution, link, converged = converge(choice.logs, link)
     if choice.logs.ndim == 0:
-        return Estimate(solution.theta, UNIT_ERRORS, choice.logs, 0, converged, rounds)
-    return summarize(solution, blocks, choice, converged, rounds)
+        found = Estimate(solution.theta, UNIT_ERRORS, choice.logs, 0, converged, rounds)
+    else:
+        found = summarize(solution, blocks, choice, converged, rounds)
+    return replace(found, notes=_separation_notes(obs.y[:, 0], family.fitted(link), name))
+
+
+def _separation_notes(y: Array, means: Array, name: str) -> tuple[str, ...]:
+    """Report means that have run to the edge of their range, where only the penalty holds the coefficients."""
+    low, high = FAMILIES[name]
+    if not (count := np.count_nonzero(np.minimum(means - low, high - means) < _EDGE * y.mean())):
+        return ()
+    return (
+        f"{count} of {len(y)} fitted means are in effect {low:g}{f' or {high:g}' * (high < np.inf)}. If the "
+        "terms separate the outcomes, only the penalty sets the size of the coefficients: fix a larger lam.",
+    )

@@ -8,7 +8,7 @@ from scipy.optimize import minimize_scalar
 
 from funcreg.design.block import Block
 from funcreg.estimation.criteria import CRITERIA
-from funcreg.estimation.estimate import Estimate, Plan
+from funcreg.estimation.estimate import EXACT, Estimate, Plan
 from funcreg.estimation.noise import ErrorModel, candidate_errors
 from funcreg.estimation.observations import Observations
 from funcreg.estimation.penalty import paper_penalty
@@ -19,6 +19,8 @@ _MAX_ROUNDS = 300
 _MAX_DECADES = 40
 # Gains in the penalized log-likelihood, for each observed point, at which the turns stop.
 _ROUGH, _FINE = 1e-6, 1e-12
+# These criteria take the training residuals at face value, which fails beyond this mean leverage.
+_TRUSTING, _CROWDED = ("gic", "maic"), 0.5
 
 
 def solve_paper(
@@ -109,6 +111,13 @@ class _Fitter:
         value = CRITERIA[self.plan.criterion](optimum.solution)
         return value if np.isfinite(value) else np.inf
 
+    def lowest(self, scores: dict[float, float]) -> float:
+        if min(scores.values()) == np.inf:
+            raise ModelError(
+                f"{self.plan.criterion} is not finite at any lam. Lower k, or use another criterion."
+            )
+        return min(scores, key=scores.__getitem__)
+
     def choose(self) -> tuple[float, ErrorModel, tuple[str, ...]]:
         """Walk down by decades from a lam that leaves only the null space, then refine around the best."""
         pilot = self.solve(self.plan.errors or pilot_errors(self.obs), 1.0)
@@ -122,7 +131,11 @@ class _Fitter:
         log = float(np.ceil(np.log10(10 * largest * information / penalty[penalty > 0].min())))
         errors = self.best(10**log, pilot.problem.precision.errors, _ROUGH).errors
         path: dict[float, tuple[float, ErrorModel]] = {}
-        ceiling = self.solve(errors, 0.0).edf
+        unpenalized, points = self.solve(errors, 0.0), self.obs.n_points
+        ceiling = unpenalized.edf
+        # Without noise the likelihood has no maximum, and the criteria are made of rounding errors.
+        if ceiling < points - 0.5 and unpenalized.deviance < EXACT * points * pilot_errors(self.obs).variance:
+            return 0.0, errors, ()
         for _ in range(_MAX_DECADES):
             optimum = self.climb(errors, 10**log, _ROUGH)
             errors = optimum.errors
@@ -130,19 +143,12 @@ class _Fitter:
             if optimum.solution.edf > 0.999 * ceiling:
                 break
             log -= 1
-        centre = min(path, key=lambda key: path[key][0])
-        if not np.isfinite(path[centre][0]):
-            raise ModelError(
-                f"{self.plan.criterion} is not finite at any lam. Lower k, or use another criterion."
-            )
+        centre = self.lowest({log: score for log, (score, _) in path.items()})
         errors = path[centre][1]
         if centre in (min(path), max(path)):
-            end = "the smallest lam tried, so the fit is in effect unpenalized"
-            end = (
-                end
-                if centre == min(path)
-                else "the largest lam tried, so only the penalty's null space is left"
-            )
+            end = "the largest lam tried, so only the penalty's null space is left"
+            if centre == min(path):
+                end = "the smallest lam tried, so the fit is in effect unpenalized"
             return 10**centre, errors, (f"{self.plan.criterion} is lowest at {end}.",)
         found = minimize_scalar(
             lambda log: self.score(self.climb(errors, 10**log, _ROUGH)),
@@ -160,11 +166,17 @@ def fit_paper(obs: Observations, blocks: Sequence[Block], plan: Plan, tick: Call
         optimum = fitter.best(lam, near, _FINE)
     else:
         optima = {float(lam): fitter.best(lam, pilot_errors(obs), _FINE) for lam in plan.penalty}
-        lam = (
-            min(optima, key=lambda key: fitter.score(optima[key])) if len(optima) > 1 else next(iter(optima))
-        )
+        scores = {lam: fitter.score(optimum) if len(optima) > 1 else 0.0 for lam, optimum in optima.items()}
+        lam = fitter.lowest(scores)
         optimum = optima[lam]
     solution, notes = optimum.solution, notes + optimum.notes
+    most = min(obs.count * obs.basis.size, obs.n_points)
+    chosen = plan.penalty is None or len(plan.penalty) > 1
+    if chosen and plan.criterion in _TRUSTING and solution.edf > _CROWDED * most:
+        notes += (
+            f"The fit uses {solution.edf:.0f} of the {most} degrees of freedom that these curves offer, and "
+            f"{plan.criterion} then tends to overfit. Compare criterion='cv', or the adaptive penalty.",
+        )
     if lam == 0 and solution.edf < solution.system.theta.size - 0.5:
         notes += (
             f"Only {solution.edf:.0f} of {solution.system.theta.size} coefficients are identified, "

@@ -10,16 +10,17 @@ import numpy as np
 from funcreg._linalg import chunks, one_thread
 from funcreg._typing import Array
 from funcreg.data import Dataset
+from funcreg.design import margins
 from funcreg.design.build import Sizes, build_design
 from funcreg.design.design import Design
 from funcreg.estimation.adaptive import fit_adaptive
 from funcreg.estimation.criteria import CRITERIA
-from funcreg.estimation.estimate import Estimate, Plan
+from funcreg.estimation.estimate import EXACT, Estimate, Plan
 from funcreg.estimation.glm import check_outcomes, find_family, fit_glm, solve_working
 from funcreg.estimation.observations import Observations, observe, observe_curves
 from funcreg.estimation.paper import fit_paper, solve_paper
 from funcreg.estimation.search import Search
-from funcreg.estimation.solution import Solution, pose
+from funcreg.estimation.solution import Solution, pilot_errors, pose
 from funcreg.exceptions import DataError, ModelError
 from funcreg.fitting.recipe import Recipe
 from funcreg.fitting.training import Training
@@ -153,9 +154,13 @@ def _fit_size(recipe: Recipe, training: Training, k: int | None, tick: Callable[
             "The equations could not be solved, as the terms are too nearly dependent for this penalty. "
             "Raise lam or leave it to the search, lower k, or remove a term."
         ) from error
-    notes = [*data.notes, *design.notes(data), *found.notes]
-    if not found.converged:
-        notes.append("The search did not converge. Try a lower k or order, another errors=, or a fixed nu.")
+    aliased = margins.alias_notes(recipe.formula, design.scalar_columns(data))
+    notes = [*data.notes, *design.notes(data), *aliased, *found.notes]
+    if recipe.family == "gaussian" and found.errors.variance < EXACT * pilot_errors(obs).variance:
+        notes.append("The fit is exact, so nu, the criteria and the bands describe rounding errors.")
+    elif not found.converged:
+        remedy = "another errors=, or a fixed nu" if design.response.time else "or a fixed lam above 0"
+        notes.append(f"The search did not converge. Try a lower k or order, {remedy}.")
     fit = Fit(recipe, design, replace(found, notes=()), training, tuple(notes))
     vars(fit)["observations"] = obs
     return fit
@@ -165,9 +170,19 @@ def _check_response(recipe: Recipe, obs: Observations) -> None:
     label, observed = recipe.formula.response.label, obs.sampling.observed
     values = obs.y if observed is None else obs.y[observed]
     check_outcomes(values, recipe.family, label)
-    if not np.ptp(values, axis=0).any():
+    if _is_one_curve(obs) or not np.ptp(values):
         raise DataError(
             f"{label} is the same for every subject, so there is nothing to explain. Check the data."
         )
-    if not 1e-100 < np.abs(values).max() < 1e100:
+    if not 1e-60 < np.ptp(values) <= 2 * np.abs(values).max() < 1e60:
         raise DataError(f"{label} is too large or too small to square. Rescale it.")
+
+
+def _is_one_curve(obs: Observations) -> bool:
+    """Tell whether the subjects share some times, and agree wherever they do."""
+    if (observed := obs.sampling.observed) is None:
+        return not np.ptp(obs.y, axis=0).any()
+    if obs.sampling.times.ndim == 2 or observed.sum(axis=0).max() < 2:
+        return False
+    low, high = obs.y.min(0, where=observed, initial=np.inf), obs.y.max(0, where=observed, initial=-np.inf)
+    return not (high > low).any()

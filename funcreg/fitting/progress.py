@@ -14,6 +14,8 @@ _PATIENCE_SECONDS = 2.0
 @contextmanager
 def ticker(label: str, progress: bool | None, total: int | None = None) -> Iterator[Callable[[], None]]:
     """Yield a function to call after each step. With ``progress=None``, only a terminal shows long work."""
+    if progress not in (None, True, False):
+        raise ModelError(f"progress must be True, False or None, not {progress!r}.")
     start, steps = time.monotonic(), 0
     bar: Any = None
 

@@ -88,8 +88,11 @@ class Recipe:
                 raise ModelError(
                     f"With family={self.family!r}, give penalty='paper' one lam, or use 'adaptive'."
                 )
-        nu = None if nu is None else ErrorModel(self.errors, nu, self.period).nu
-        return replace(self, penalty=penalty, criterion=criterion, lam=lam, nu=nu)
+        # A fit may fall back on independent errors, and its nu must be good for another.
+        independent = np.array_equal(np.array(nu, dtype=object, ndmin=1)[:2], [0, 0])
+        errors = "iid" if independent else self.errors
+        nu = None if nu is None else ErrorModel(errors, nu, self.period).nu
+        return replace(self, errors=errors, penalty=penalty, criterion=criterion, lam=lam, nu=nu)
 
     def plan(self, design: Design) -> Plan:
         """Return what the estimator is asked to do."""
@@ -102,7 +105,8 @@ class Recipe:
             else:
                 names = [term.name for term in self.formula.terms]
                 penalty = np.log(self.lam[[names.index(block.name) for block in design.blocks]])
-            penalty = np.minimum(penalty, IDLE)
+            # The intercept is never idle, as its level has no penalty.
+            penalty = np.minimum(penalty, [[IDLE - block.is_intercept] for block in design.blocks])
         return Plan(self.criterion, self.errors, self.period, errors, penalty)
 
     def _read_lam(self, lam: Any) -> Array | None:
@@ -113,7 +117,7 @@ class Recipe:
             if is_table:
                 lam = lam.rename(index=lambda name: self.formula.find(name).name)
                 lam = lam.reindex(index=[term.name for term in self.formula.terms], columns=PARAMETERS)
-            values = np.array(lam, dtype=float, ndmin=1)
+            values = np.array(np.nan if isinstance(lam, str | bool) else lam, dtype=float, ndmin=1)
         except (TypeError, ValueError):
             values = np.full(1, np.nan)
         if is_table and not (np.all(values > 0) and np.all(values[:, 1:] < [1e9, 1e9, 10, 10])):

@@ -1,5 +1,6 @@
 """The curves that a model learns from."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from funcreg._typing import Array, Rows
-from funcreg.data import Dataset
+from funcreg.data import Curves, Dataset
 from funcreg.data.messages import listed
+from funcreg.data.variables import is_row_numbers
 from funcreg.design.build import read_data
 from funcreg.exceptions import DataError, FormulaError
 from funcreg.formula import Formula
@@ -38,6 +40,8 @@ def read_training(formula: Formula, data: Any, id: str | None, time: str | None,
     dataset = read_data(formula, data, id, time, (weights,) if isinstance(weights, str) else ())
     mass = None
     if weights is not None:
+        if not isinstance(weights, str | pd.Series):
+            _require_one_order(data, dataset)
         values = (
             dataset.scalars[weights] if isinstance(weights, str) else by_subject(weights, dataset, "weights")
         )
@@ -55,6 +59,19 @@ def read_training(formula: Formula, data: Any, id: str | None, time: str | None,
             f"{len(dataset)}. {' '.join(dataset.notes)}".strip()
         )
     return Training(dataset, mass)
+
+
+def _require_one_order(data: Any, dataset: Dataset) -> None:
+    """Refuse weights without labels if the variables do not agree on the order of the subjects."""
+    for name in [*dataset.curves, *dataset.scalars] if isinstance(data, Mapping) else []:
+        labels = getattr(data.get(name), "index", None)
+        if not isinstance(labels, pd.Index) or (isinstance(data[name], Curves) and is_row_numbers(labels)):
+            continue
+        if not labels.equals(dataset.index):
+            raise DataError(
+                f"weights has no labels, and {name!r} differs from another variable in its subjects or their "
+                "order, so the weights cannot be matched. Give them as a Series with an index."
+            )
 
 
 def by_subject(values: Any, data: Dataset, option: str) -> Array:

@@ -7,7 +7,6 @@ from typing import ClassVar
 import numpy as np
 
 from funcreg._typing import Array
-from funcreg.basis import make_basis
 from funcreg.data import Dataset
 from funcreg.design.directions import directions
 from funcreg.design.factors.base import Factor, Setting, basis_size
@@ -46,10 +45,10 @@ class FunctionalFactor(Factor):
         if not isinstance(presmooth, bool):
             raise ModelError(f"presmooth for {special.name} must be True or False, not {presmooth!r}.")
         size = basis_size(options.get("k", min(setting.size, count_points(curves))), special.name)
-        basis = make_basis(options.get("basis", "bspline"), size, curves.domain, options.get("period"))
+        argument = Argument.of(label, curves, options.get("period"))
+        basis = argument.make_basis(options.get("basis", "bspline"), size)
         smoother = Smoother.fit(curves.values, curves.grid, basis, presmooth=presmooth, name=label)
         rotation, roughness = directions(basis, setting.paper)
-        argument = Argument.of(label, curves, options.get("period"))
         return cls(special.expression, argument, roughness, smoother, rotation)
 
     @cached_property

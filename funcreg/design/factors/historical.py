@@ -58,7 +58,7 @@ class HistoricalFactor(PointwiseFactor):
 
     def features(self, data: Dataset, times: Array) -> Array:
         """Return the integrals of each curve's difference from the mean curve."""
-        return self._window_integrals(self.deviations(data), times, known_until=times)
+        return self._window_integrals(self.deviations(data), times, known_until=times + self._rounding)
 
     def centre(self, times: Array) -> Array:
         """Return the integrals of the mean curve, which is known at all times."""
@@ -72,8 +72,12 @@ class HistoricalFactor(PointwiseFactor):
 
     def support(self, points: Array, time: float) -> Array:
         """Tell which points lie in the window that ends at `time`."""
-        rounding = 1e-9 * np.ptp(self.source.domain)
-        return (points <= time + rounding) & (points >= time - (self.lag or np.inf) - rounding)
+        return (points <= time + self._rounding) & (points >= time - (self.lag or np.inf) - self._rounding)
+
+    @property
+    def _rounding(self) -> float:
+        """How far apart two grids may put the same time."""
+        return 1e-9 * float(np.ptp(self.source.domain))
 
     @cached_property
     def _second_integral(self) -> PPoly:
