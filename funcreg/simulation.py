@@ -114,7 +114,8 @@ def simulate(
     gamma = partial(_evaluate, "gamma(r, s, t)", gamma)
     weights = for_x.standard_normal((n, _SIZE)) @ _TOEPLITZ_ROOT.T
     x, mean = weights @ _SPLINES(times).T, _mean(weights, times, alpha, beta, gamma)
-    frame = partial(pd.DataFrame, index=pd.RangeIndex(n, name="subject"), columns=pd.Index(times, name="t"))
+    subjects, labels = pd.RangeIndex(n, name="subject"), pd.Index(times, name="time")
+    frame = partial(pd.DataFrame, index=subjects, columns=labels)
     data = {
         "x": frame(x + x_noise * for_noise.standard_normal(x.shape)),
         "y": frame(mean + for_errors.standard_normal(mean.shape) @ root),
