@@ -9,7 +9,7 @@ from scipy.special import ndtri, stdtrit
 from funcreg._linalg import gram_root
 from funcreg._typing import Array
 from funcreg.estimation.solution import Solution
-from funcreg.inference.scores import residual_freedom, unit_scores
+from funcreg.inference.scores import held_out_errors, residual_freedom, unit_scores
 
 DRAWS = 800
 # Up to this many coefficients the model-based covariance is exact, and beyond it sampled.
@@ -77,8 +77,8 @@ def model_covariance(solution: Solution, seed: int) -> Covariance:
 
 def cluster_covariance(solution: Solution, seed: int) -> Covariance:
     """Return the jackknife sandwich over curves, or groups. It measures variance alone, and no bias."""
-    curves, system = solution.curves, solution.system
-    scores = unit_scores(solution, curves.problem.marginalize(system, curves.held_out), _EXACT_UNITS)
+    system = solution.system
+    scores = unit_scores(solution, held_out_errors(solution), _EXACT_UNITS)
     factor = system.solve(scores, 1e-4)
     if groups := solution.problem.obs.regressors.n_groups:
         noise = np.zeros((DRAWS, *factor.shape[1:]))

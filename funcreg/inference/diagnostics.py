@@ -13,6 +13,7 @@ from funcreg.estimation.penalty import IDLE, SIZE
 from funcreg.estimation.solution import Solution
 from funcreg.fitting.fit import Fit
 from funcreg.inference.bands import spaced
+from funcreg.inference.scores import held_out_errors
 
 # Curves with their own times are pooled around nodes that hold at least so many points.
 _POINTS_PER_NODE = 40
@@ -99,7 +100,7 @@ def influence(fit: Fit) -> dict[str, Array]:
     columns = []
     for part in _parts(fit):
         problem, system = part.problem, part.system
-        cooks = problem.score_norms(system, problem.marginalize(system, part.held_out)) / part.edf
+        cooks = problem.score_norms(system, held_out_errors(part)) / part.edf
         sizes = [
             np.sum(rows**2, axis=1) / problem.obs.sampling.counts for rows in (part.residuals, part.held_out)
         ]

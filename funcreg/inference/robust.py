@@ -1,42 +1,47 @@
 """The default covariance: draws of the estimate's error that allow for the kernel, the bias and the penalty.
 
-Each draw refits with a penalty drawn from its posterior, with the curves' own scores in place of the model's
-noise, and with the noise of the prior, which stands for what smoothing removes.
+docs/inference.md gives the construction and its measured coverage.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
-from scipy.optimize import approx_fprime
+from scipy.interpolate import Akima1DInterpolator
 
 from funcreg._typing import Array
 from funcreg.design.block import Block
-from funcreg.estimation.penalty import IDLE, SIZE, typical_logs
+from funcreg.estimation.penalty import IDLE, ROUGH_T, SIZE, typical_logs
 from funcreg.estimation.problem import DRAW_TOLERANCE, System
-from funcreg.estimation.search import PULL, Coordinates, Search, descend, drawn_in, from_evidence
+from funcreg.estimation.search import PULL, Search
 from funcreg.estimation.solution import Solution
 from funcreg.inference.covariance import DRAWS, Covariance, from_draws
 from funcreg.inference.scores import error_proxies, residual_freedom, unit_scores
 
-_PENALTIES = 16
-_PROPOSALS = 48
+_PENALTIES = 8
 _MOST_UNITS = 1000
+# A function as rough as the prior allows is rare, so on average only this share of its variance is counted.
+_PRIOR_SHARE = 0.4
+# The posterior of a log size is followed until its deviance has risen by this much, or to these limits.
+_NEGLIGIBLE, _SMALLEST, _LARGEST = 7.0, -23.0, 24.0
 
 
 def robust_covariance(
     solution: Solution, blocks: Sequence[Block], logs: Array | None, seed: int
 ) -> Covariance:
     """Return the default covariance. Without the `logs` of a searched penalty, the fit's own is held."""
-    rng, problem = np.random.default_rng(seed), solution.problem
-    proxies = error_proxies(solution)
-    scores = unit_scores(solution, proxies, _MOST_UNITS)
+    rng, problem, proxies = np.random.default_rng(seed), solution.problem, error_proxies(solution)
+    scores, n_fixed = unit_scores(solution, proxies, _MOST_UNITS), problem.obs.regressors.n_fixed
     spread = np.ones(len(problem.roughness)) if problem.paper else _spread(solution, proxies)
     systems = iter([solution.system]) if logs is None else _plausible(solution, blocks, logs, spread, rng)
-    count, n_fixed, errors = DRAWS // (1 if logs is None else _PENALTIES), problem.obs.regressors.n_fixed, []
+    count, errors = DRAWS // (1 if logs is None else _PENALTIES), []
     for system in systems:
         right = np.tensordot(rng.standard_normal((count, len(scores))), scores, axes=1)
-        prior = np.sqrt(system.penalty[:n_fixed]) * spread
-        right[:, :n_fixed] += prior * rng.standard_normal((count, *prior.shape))
+        # The share varies between draws, which widens simultaneous bands where they rest on the prior.
+        shares = np.tile(_PRIOR_SHARE * rng.exponential(size=(count, 1, 1)), (1, n_fixed, 1))
+        shares[:, : blocks[0].is_intercept] = 1.0
+        prior = np.sqrt(shares * system.penalty[:n_fixed]) * spread
+        right[:, :n_fixed] += prior * rng.standard_normal(prior.shape)
+        right[:, :n_fixed] += (system.penalty * system.theta)[:n_fixed]
         draws = system.solve(right, DRAW_TOLERANCE) + (system.theta - solution.system.theta)
         draws[:, n_fixed:] += system.group_noise(rng, count) * spread
         errors.append(draws @ problem.rotation.T)
@@ -53,39 +58,42 @@ def _spread(solution: Solution, proxies: Array) -> Array:
 def _plausible(
     solution: Solution, blocks: Sequence[Block], logs: Array, spread: Array, rng: np.random.Generator
 ) -> Iterator[System]:
-    """Yield the equations at penalties drawn from their posterior, by resampling a normal approximation."""
-    search = Search(solution.problem, blocks, "reml", solution.n_nu)
-    fixed, logs = np.array([not block.is_grouping for block in blocks]), logs.copy()
-    idle = logs[:, SIZE] >= IDLE
-    logs[idle] = typical_logs(blocks)[idle]
+    """Yield the equations with each term's size drawn from its posterior, but never above the chosen one."""
+    search, typical = Search(solution.problem, blocks, "reml", solution.n_nu), typical_logs(blocks)
+    fixed, idle = np.array([not block.is_grouping for block in blocks]), logs[:, SIZE] >= IDLE
+    ordinary, start = fixed & [not block.is_intercept for block in blocks], logs.copy()
+    start[idle] = typical[idle]
+    if (ordinary & ~idle).any():
+        start[idle, ROUGH_T:] = logs[ordinary & ~idle][0, ROUGH_T:]
     family, columns = search.subset(fixed)
-    space = Coordinates(family, logs[fixed], solution.problem.shares_t(len(columns)))
-    evidence = from_evidence(solution.problem.evidence(search.penalty(logs), columns, spread), family)
-    # A prior that is flat in a term's standard deviation keeps a weak term from being taken for none.
-    tilt = np.outer([not block.is_intercept for block in family.blocks], np.arange(logs.shape[1]) == SIZE)
+    evidence = solution.problem.evidence(search.penalty(start), columns, spread)
+    drawn = np.tile(start, (_PENALTIES, 1, 1))
+    for j in np.flatnonzero(ordinary):
 
-    def objective(own: Array) -> tuple:
-        value, slopes = evidence(own)
-        return value + np.sum(tilt * own), lambda: slopes() + tilt
+        def deviance(size: float, j: int = j) -> float:
+            trial = start.copy()
+            trial[j, SIZE] = size
+            # Adding the size makes the prior flat in the term's standard deviation, so weak is not taken for none.
+            return (
+                evidence(family.matrix(trial[fixed]))[0] + size + PULL[SIZE] * (size - typical[j, SIZE]) ** 2
+            )
 
-    mode = space.vector(descend(objective, space, logs[fixed]).logs)
-    total = drawn_in(objective, space)
-    hessian = (
-        np.atleast_2d(approx_fprime(mode, lambda vector: total(vector)[1], 0.05))
-        if len(mode)
-        else np.empty((0, 0))
-    )
-    values, vectors = np.linalg.eigh((hessian + hessian.T) / 4)
-    normal = rng.standard_normal((_PROPOSALS, len(mode)))
-    proposals = mode + normal / np.sqrt(np.maximum(values, 2 * PULL[SIZE])) @ vectors.T
-    proposals = np.clip(proposals, *space.bounds.T)
-    deviances = [
-        objective(space.logs(v))[0] + PULL[SIZE] * np.sum((v - space.typical) ** 2) for v in proposals
-    ]
-    excess = np.array(deviances) - np.sum(normal**2, axis=1)
-    # Weights are capped at the upper quartile, so that a few proposals cannot take all the draws.
-    weights = np.exp(-np.maximum(excess - np.quantile(excess, 0.25), 0) / 2)
-    ranks = (np.arange(_PENALTIES) + 0.5) / _PENALTIES * weights.sum()
-    for position in np.searchsorted(np.cumsum(weights), ranks):
-        logs[fixed] = space.logs(proposals[position])
-        yield search.solve(logs).system
+        sizes = np.minimum(_quantiles(deviance, start[j, SIZE]), logs[j, SIZE])
+        drawn[:, j, SIZE], start[j, SIZE] = rng.permutation(sizes), np.median(sizes)
+    for each in drawn:
+        yield solution.system if np.array_equal(each, logs) else search.solve(each).system
+
+
+def _quantiles(deviance: Callable[[float], float], start: float) -> Array:
+    """Return evenly spaced quantiles of the density ``exp(-deviance / 2)``, walking outwards from `start`."""
+    values = {start: deviance(start)}
+    for step in (1.5, -1.2):
+        at = start
+        while at == start or (values[at] < min(values.values()) + _NEGLIGIBLE and _SMALLEST < at < _LARGEST):
+            at += step
+            values[at] = deviance(at)
+    nodes = sorted(values)
+    fine = np.linspace(nodes[0], nodes[-1], 400)
+    curve = Akima1DInterpolator(nodes, [values[node] for node in nodes])(fine)
+    mass = np.cumsum(np.exp((curve.min() - curve) / 2))
+    return fine[np.searchsorted(mass, (np.arange(_PENALTIES) + 0.5) / _PENALTIES * mass[-1])]

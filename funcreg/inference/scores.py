@@ -8,6 +8,12 @@ from funcreg._typing import Array
 from funcreg.estimation.solution import Solution
 
 
+def held_out_errors(solution: Solution) -> Array:
+    """Return the held-out residuals of actual curves, without the part that their group shares."""
+    curves = solution.curves
+    return curves.problem.marginalize(curves.system, curves.held_out)
+
+
 def error_proxies(solution: Solution) -> Array:
     """Return residuals of actual curves, enlarged so that their scores vary as those of the errors do."""
     curves = solution.curves
@@ -15,7 +21,7 @@ def error_proxies(solution: Solution) -> Array:
     if problem.obs.clusters is None and not problem.paper:
         return problem.corrected(curves.system)
     # Halfway to the held-out residual is the same correction to first order, and needs no leverages.
-    return (curves.residuals + problem.marginalize(curves.system, curves.held_out)) / 2
+    return (curves.residuals + held_out_errors(solution)) / 2
 
 
 def unit_scores(solution: Solution, residuals: Array, most: int) -> Array:

@@ -9,19 +9,38 @@ from funcreg._typing import Array
 from funcreg.design.block import Block
 from funcreg.estimation.penalty import IDLE, SIZE, AdaptivePenalty, typical_logs
 from funcreg.estimation.solution import Solution
-from funcreg.inference.scores import error_proxies, unit_scores
+from funcreg.inference.scores import error_proxies, held_out_errors, unit_scores
 
 # The term is tried at these penalties per curve: from its main direction alone to many.
 _SIZES = (0.3, 0.01, 0.0003)
 _MOST_UNITS = 150
-_TOLERANCE = 1e-4
 _SMALLEST = 1e-300
 
 
 def term_tests(solution: Solution, blocks: Sequence[Block]) -> Array:
     """Return each term's statistic, on the scale of a standard normal, and its p-value."""
-    pvalues = [(_groups if block.is_grouping else _columns)(solution, block) for block in blocks]
+    pvalues = [
+        _groups(solution, block)
+        if block.is_grouping
+        else _columns(solution, block, _shape(solution, blocks, block))
+        for block in blocks
+    ]
     return np.c_[-ndtri(np.clip(pvalues, _SMALLEST, 1 - 1e-12)), pvalues]
+
+
+def _shape(solution: Solution, blocks: Sequence[Block], block: Block) -> Array:
+    """Return the penalty of size one under which a term is tried: the typical one, not the one fitted to it."""
+    problem, logs = solution.problem, typical_logs([block])
+    logs[0, SIZE] = 0.0
+    shape = AdaptivePenalty([block], problem.roughness).matrix(logs)
+    if block.is_intercept:
+        return np.maximum(shape, 1.0)
+    others = [other for other in blocks if not (other is block or other.is_intercept or other.is_grouping)]
+    if not others or not problem.shares_t(problem.obs.regressors.n_fixed):
+        return shape
+    # A large model is solved quickly only if all terms are smoothed alike along t.
+    along_t = solution.system.penalty[others[0].start]
+    return shape[:, :1] * along_t / along_t[0]
 
 
 def _refit(solution: Solution, block: Block, own: Array | float) -> Solution:
@@ -32,34 +51,38 @@ def _refit(solution: Solution, block: Block, own: Array | float) -> Solution:
     return Solution(solution.problem, solution.problem.system(penalty), 0)
 
 
-def _without(solution: Solution, block: Block) -> Solution:
-    return _refit(solution, block, np.exp(IDLE))
+def _columns(solution: Solution, block: Block, shape: Array) -> float:
+    """Test by the fall in penalized deviance that the term would bring, against its spread over units.
 
-
-def _columns(solution: Solution, block: Block) -> float:
-    """Test by the fall in penalized deviance that the term would bring, against random signs on the scores."""
-    null, problem = _without(solution, block), solution.problem
-    total = problem.obs.regressors.total_score(problem.weigh(null.residuals), problem.psi)
+    The fall's expectation comes from the residuals without the term. Its variance comes from held-out ones
+    with the term, since a real effect would inflate the former and hide itself.
+    """
+    null, problem, obs = _refit(solution, block, np.exp(IDLE) * shape), solution.problem, solution.problem.obs
     scores = unit_scores(null, error_proxies(null), _MOST_UNITS)
-    scores = np.concatenate([np.zeros_like(scores[:1]), scores])
-    scores[0, : len(total)] = total
-    family, logs = AdaptivePenalty([block], problem.roughness), typical_logs([block])
-    mass = problem.obs.count if problem.obs.summary else problem.obs.weights.sum()
-    before, pvalues = null.system.solve(scores, _TOLERANCE), []
+    total = np.zeros_like(scores[:1])
+    total[0, : obs.regressors.n_fixed] = obs.regressors.total_score(
+        problem.weigh(null.residuals), problem.psi
+    )
+    mass, pvalues = obs.count if obs.summary else obs.weights.sum(), []
     for size in _SIZES:
-        logs[0, SIZE] = np.log(size * mass)
-        gains = _refit(solution, block, family.matrix(logs)).system.solve(scores, _TOLERANCE) - before
-        products = np.tensordot(scores, gains, axes=((1, 2), (1, 2)))
-        between = (products + products.T)[1:, 1:] / 2
-        excess = products[0, 0] - np.trace(between)
+        trial = _refit(solution, block, size * mass * shape)
+        excess = _falls(null, trial, total)[0, 0] - np.trace(_falls(null, trial, scores))
+        between = _falls(null, trial, unit_scores(trial, held_out_errors(trial), _MOST_UNITS))
         np.fill_diagonal(between, 0)
         pvalues.append(_tail(excess, np.sum(between**2), np.sum(between @ between * between)))
     return _combine(np.array(pvalues))
 
 
+def _falls(null: Solution, trial: Solution, scores: Array) -> Array:
+    """Return the products of scores in the part of the inverse that the term adds."""
+    gains = trial.system.solve_roughly(scores) - null.system.solve_roughly(scores)
+    products = np.tensordot(scores, gains, axes=((1, 2), (1, 2)))
+    return (products + products.T) / 2
+
+
 def _groups(solution: Solution, block: Block) -> float:
     """Test whether the residuals of a group's curves resemble each other."""
-    null, problem = _without(solution, block), solution.problem
+    null, problem = _refit(solution, block, np.exp(IDLE)), solution.problem
     scores = problem.direction_scores(null.residuals) / np.sqrt(1 + problem.roughness)
     groups, moments = np.asarray(problem.obs.clusters), np.zeros(3)
     for rows in np.split(np.argsort(groups), np.cumsum(np.bincount(groups))[:-1]):
