@@ -1,7 +1,77 @@
 """The results' conveniences for figures and reports, which import matplotlib only when called."""
 
+import os
+from typing import TYPE_CHECKING, Any, cast
+
 from funcreg.results.statistics import Statistics
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from funcreg.results.results import Results
 
 
 class Display(Statistics):
     """The part of `Results` that draws."""
+
+    def plot(
+        self, term: str | None = None, *, kind: str | None = None, alpha: float = 0.05, ax: Any = None
+    ) -> "Figure":
+        """Draw coefficient functions with their bands, or the data.
+
+        Parameters
+        ----------
+        term : str, optional
+            As in the formula. By default every term.
+        kind : str, optional
+            By default "interval", "curve", "heatmap" or "slices", by the number of the term's arguments.
+            "surface" is a heat map in three dimensions, and "modes" shows a nonlinear term through its
+            predictions. Without a term, also "data", "fitted" or "examples".
+        alpha : float
+            The share that a band may miss.
+        ax : Axes or array of Axes, optional
+            One for each panel. By default a new pyplot figure is made, and not shown.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from funcreg.plotting import plot_results
+
+        return plot_results(cast("Results", self), term, kind, alpha, ax)
+
+    def plot_diagnostics(self, kind: str | None = None, *, ax: Any = None) -> "Figure":
+        """Draw checks of the fit.
+
+        Parameters
+        ----------
+        kind : {"observed", "residuals", "rsquared", "covariance", "qq", "influence", "smoothing"}, optional
+            By default all that apply to this model.
+        ax : Axes or array of Axes, optional
+            As in `plot`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from funcreg.plotting import plot_diagnostics
+
+        return plot_diagnostics(cast("Results", self), kind, ax)
+
+    def report(
+        self, path: str | os.PathLike, *, title: str | None = None, templates: str | os.PathLike | None = None
+    ) -> None:
+        """Write the fit as one self-contained HTML file.
+
+        Parameters
+        ----------
+        path : path
+            An existing file is replaced only when the new one is complete.
+        title : str, optional
+            By default it names the response and the predictors.
+        templates : path, optional
+            A folder of Jinja2 templates that take the place of the built-in ones of the same names.
+        """
+        from funcreg.report import write_report
+
+        write_report(cast("Results", self), path, title, templates)

@@ -1,0 +1,155 @@
+"""Axes in the user's own names, units and dates."""
+
+import datetime as dt
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import dates
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from funcreg._typing import Array
+from funcreg.design.variables import Argument
+from funcreg.inference.bands import spaced
+from funcreg.plotting.style import short_number
+from funcreg.plotting.text import literal, write
+
+_MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+_ROUND = [1, 2, 5, 10]
+
+
+def spell(argument: Argument, points: Array) -> list[str]:
+    """Return points as the user would write them."""
+    axis = argument.axis
+    if argument.levels is not None:
+        return [str(level) for level in argument.labels(points)]
+    if axis.kind == "date":
+        stamps = argument.labels(points)
+        if np.ptp(argument.domain) > 30 or (stamps == stamps.normalize()).all():
+            return list(stamps.strftime("%Y-%m-%d"))
+        return list(stamps.strftime("%Y-%m-%d %H:%M"))
+    if axis.kind == "time":
+        seconds = np.round(points * 3600).astype(int)
+        width = 8 if np.ptp(argument.domain) < 0.25 else 5
+        return [f"{s // 3600:02}:{s // 60 % 60:02}:{s % 60:02}"[:width] for s in seconds]
+    if axis.kind == "month":
+        written = {number: text for text, number in axis.spellings.items()}
+        return [written.get(round(point), _MONTHS[(round(point) - 1) % 12]) for point in points]
+    digits = 3 + max(int(np.log10(np.abs(argument.domain).max() / np.ptp(argument.domain))), 0)
+    per_hour, unit = _duration_unit(argument)
+    return [short_number(point * per_hour, digits).replace(",", "") + unit for point in points]
+
+
+def _duration_unit(argument: Argument) -> tuple[float, str]:
+    """Return the largest unit that a duration's domain holds a few of, and how many make an hour."""
+    if argument.axis.kind != "duration":
+        return 1, ""
+    units = ((1 / 24, " d"), (1, " h"), (60, " min"), (3600, " s"))
+    return next((unit for unit in units if unit[0] * np.ptp(argument.domain) >= 3), (3.6e6, " ms"))
+
+
+def moments(argument: Argument, points: Array, letter: str = "t") -> list[str]:
+    """Name points so that they can stand alone, as "day 15", "t = 0.5" or "March"."""
+    named = argument.levels is not None or argument.axis.kind != "number"
+    prefix = (
+        "" if named else f"{argument.axis.name} " if argument.axis.name and letter == "t" else f"{letter} = "
+    )
+    return [prefix + text for text in spell(argument, points)]
+
+
+def ticks(argument: Argument, most: int = 6) -> tuple[Array, list[str]]:
+    """Return round points inside the domain, and their labels."""
+    (low, high), kind = argument.domain, argument.axis.kind
+    if kind == "date":
+        return _date_ticks(argument, most)
+    if kind == "month":
+        points = np.arange(np.ceil(low), high + 0.5)
+        points = points[:: -(-len(points) // most)]
+        return points, [name[:3] if name.isascii() else name for name in spell(argument, points)]
+    unit = 60 if kind == "time" and high - low < 3 else _duration_unit(argument)[0]
+    steps = [1, 1.5, 2, 3, 6, 10] if kind == "time" else _ROUND
+    locator = MaxNLocator(most - (kind == "time"), steps=steps, integer=argument.axis.whole or kind == "time")
+    points = np.asarray(locator.tick_values(low * unit, high * unit)) / unit
+    points = points[(points >= low - 1e-9 * (high - low)) & (points <= high + 1e-9 * (high - low))]
+    return points, spell(argument, points)
+
+
+def _date_ticks(argument: Argument, most: int) -> tuple[Array, list[str]]:
+    first, last = argument.labels(np.array(argument.domain)).to_pydatetime()
+    zone = first.tzinfo or dt.UTC
+    locator = dates.AutoDateLocator(zone, minticks=3, maxticks=12)
+    numbers = np.asarray(locator.tick_values(first.replace(tzinfo=zone), last.replace(tzinfo=zone)))
+    epoch = dates.date2num(pd.Timestamp(0))
+    numbers = numbers[(numbers - epoch >= argument.domain[0]) & (numbers - epoch <= argument.domain[1])]
+    numbers = numbers[:: max(-(-len(numbers) // most), 1)]
+    return numbers - epoch, dates.ConciseDateFormatter(locator, zone).format_ticks(list(numbers))
+
+
+def time_name(argument: Argument, letter: str = "t") -> str:
+    """Return the name of a curve's axis."""
+    kind = argument.axis.kind
+    return argument.axis.name or {"number": letter, "time": "time of day", "duration": "time"}.get(kind, kind)
+
+
+def argument_label(argument: Argument, letter: str) -> str:
+    """Return the label of a coefficient function's axis, such as "s: day of temp"."""
+    if letter == argument.variable and argument.axis.name == letter:
+        return letter
+    name = time_name(argument, "")
+    return f"{letter}: {name} of {argument.variable}" if name else f"{letter}, along {argument.variable}"
+
+
+def set_axis(axis: Any, argument: Argument, label: str | None, most: int = 6) -> None:
+    """Give the x or y axis the ticks and the label of an argument."""
+    if argument.axis.kind == "number":
+        axis.set_major_locator(MaxNLocator(most, steps=_ROUND, integer=argument.axis.whole))
+    else:
+        name_ticks(axis, *ticks(argument, most))
+    if label:
+        write(axis.set_label_text, label)
+
+
+def name_ticks(axis: Any, points: Array, names: Sequence[object]) -> None:
+    """Put names at some points of an axis."""
+    texts, style = literal(names, 26)
+    axis.set_ticks(points, texts, **style)
+
+
+def frame(ax: Axes, x: str | Argument, y: str) -> None:
+    """Label and tidy a line or scatter plot, whose horizontal axis may be that of a curve."""
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.yaxis.set_major_locator(MaxNLocator(6, steps=_ROUND))
+    write(ax.set_ylabel, y, 36)
+    if isinstance(x, str):
+        ax.xaxis.set_major_locator(MaxNLocator(5, steps=_ROUND))
+        write(ax.set_xlabel, x)
+    else:
+        set_axis(ax.xaxis, x, time_name(x))
+        ax.set_xlim(x.domain)
+
+
+def own_points(argument: Argument, most: int) -> Array:
+    """Return up to `most` of the data's own points, spread over the domain."""
+    grid = argument.grid
+    if len(grid) <= most:
+        return grid
+    nearest = np.interp(np.linspace(*argument.domain, most), grid, np.arange(len(grid))).round()
+    found = np.unique(nearest.astype(int))
+    return grid[found if 2 * len(found) > most else spaced(len(grid), most)]
+
+
+def line_points(argument: Argument, most: int) -> Array:
+    """Return the points of a line: the data's own, unless they are so few that it would look angular."""
+    return own_points(argument, most) if len(argument.grid) >= 20 else smooth_points(argument, min(most, 61))
+
+
+def smooth_points(argument: Argument, about: int) -> Array:
+    """Return the data's own points, thinned or filled in to about so many."""
+    points = own_points(argument, about)
+    pieces = np.maximum(np.round(np.diff(points) * (about - 1) / np.ptp(points) - 0.01), 1).astype(int)
+    filled = [
+        np.linspace(a, b, n, endpoint=False) for a, b, n in zip(points, points[1:], pieces, strict=False)
+    ]
+    return np.concatenate([*filled, points[-1:]])

@@ -1,0 +1,177 @@
+"""A term's coefficient function and its bands, on a grid that suits a picture."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from funcreg._typing import Array
+from funcreg.design.contrast import Contrast
+from funcreg.design.design import Design
+from funcreg.design.factors import Factor
+from funcreg.design.variables import Argument
+from funcreg.plotting.axes import argument_label, line_points, own_points, smooth_points
+from funcreg.plotting.style import CATEGORIES
+from funcreg.results.functions import argument_names
+
+if TYPE_CHECKING:
+    from funcreg.results.results import Results
+
+# A simultaneous band costs in proportion to the values of a function, so all slices share about so many.
+_SLICED_VALUES = 16_000
+# A window of the past that is narrower than this share of the domain needs a finer grid.
+_NARROW = 0.35
+
+
+def factors_of(design: Design, term: str) -> list[Factor]:
+    """Return a term's special factors as written, with repeats."""
+    return [design.factors[special.name] for special in design.formula.find(term).specials]
+
+
+def letters_of(design: Design, term: str) -> list[str]:
+    """Return the names of the arguments that a term's special factors add."""
+    arguments = tuple(factor.argument for factor in factors_of(design, term) if factor.argument)
+    return argument_names(Contrast(design, design.block(term), True, arguments, (), np.zeros(1)))
+
+
+def idle_terms(results: "Results") -> list[str]:
+    """Return the terms that the fit has set to zero."""
+    lam = results.lam
+    return [] if isinstance(lam, float) else list(lam.index[np.isinf(lam["size"])])
+
+
+@dataclass(frozen=True, eq=False)
+class Dimension:
+    """One axis of a coefficient function, with the points at which it is drawn."""
+
+    argument: Argument
+    letter: str
+    points: Array
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether its points are categories."""
+        return self.argument.levels is not None
+
+    @property
+    def label(self) -> str:
+        """The text beside the axis."""
+        return argument_label(self.argument, self.letter)
+
+
+@dataclass(frozen=True, eq=False)
+class Effect:
+    """A term as figures see it. Its arrays have one axis for each dimension, and NaN where it does not exist.
+
+    Attributes
+    ----------
+    dimensions : tuple of Dimension
+        Categories first, if there are any, and t last unless the response is a scalar.
+    window : float or None
+        The length of the past that acts on the response, if it is a small part of the domain.
+    """
+
+    results: "Results"
+    term: str
+    alpha: float
+    contrast: Contrast
+    dimensions: tuple[Dimension, ...]
+    window: float | None
+
+    @classmethod
+    def of(cls, results: "Results", term: str, alpha: float) -> "Effect":
+        """Choose the grid. Nothing is evaluated until it is needed."""
+        design = results._fit.design
+        term, time, factors = design.block(term).name, design.response.time, factors_of(design, term)
+        arguments = [factor.argument for factor in factors if factor.argument]
+        lags = [(getattr(f, "lag", None), f.argument) for f in factors]
+        window = next((lag for lag, a in lags if lag and a and lag < _NARROW * np.ptp(a.domain)), None)
+        columns = len(design.coding.labels.get(term, "1"))
+        ordered = [argument for argument in (*arguments, time) if argument and argument.levels is None]
+        grids = _grids(ordered, columns, window)
+        times = grids.pop() if time else None
+        contrast = Contrast.of(design, term, grids or None, times, True)
+        named = zip(contrast.arguments, argument_names(contrast), contrast.points, strict=True)
+        dimensions = [Dimension(*each) for each in named] + (
+            [Dimension(time, "t", contrast.times)] if time else []
+        )
+        return cls(results, term, alpha, contrast, tuple(dimensions), window)
+
+    @property
+    def ordered(self) -> list[int]:
+        """The positions of the dimensions that are not categories."""
+        return [j for j, dimension in enumerate(self.dimensions) if not dimension.is_discrete]
+
+    @property
+    def level(self) -> str:
+        """The coverage of the bands, in words."""
+        return f"{100 * (1 - self.alpha):g}%"
+
+    @cached_property
+    def is_zero(self) -> bool:
+        """Whether the term is idle, and no product adds to its coefficient."""
+        design = self.contrast.design
+        idle = [design.block(name).columns for name in idle_terms(self.results)]
+        return all(any(part.start <= j < part.stop for part in idle) for j in self.contrast.columns)
+
+    @property
+    def has_bands(self) -> bool:
+        """Whether bands are drawn, which they cannot be around many curves."""
+        return len(self.ordered) != 1 or prod(self.contrast.shape) <= len(CATEGORIES) * len(
+            self.dimensions[-1].points
+        )
+
+    @cached_property
+    def values(self) -> Array:
+        """The estimate."""
+        return self._shaped(self.contrast.evaluate(self.results._fit.estimate.theta) * (not self.is_zero))
+
+    @property
+    def se(self) -> Array:
+        """The standard errors."""
+        return self._band[0]
+
+    @property
+    def pointwise(self) -> Array:
+        """Half the width of the pointwise band."""
+        return self.se * self.results._analysis.covariance().pointwise(self.alpha)
+
+    @property
+    def simultaneous(self) -> Array:
+        """Half the width of the band that holds at all points at once."""
+        return self._band[1]
+
+    @cached_property
+    def clearance(self) -> Array:
+        """How far the simultaneous band stays from zero; negative where it holds zero."""
+        return np.abs(self.values) - self.simultaneous
+
+    @cached_property
+    def _band(self) -> tuple[Array, Array]:
+        time = self.contrast.design.response.time
+        grids = [self.dimensions[j].points for j in self.ordered]
+        times = grids.pop() if time else None
+        band = self.results.conf_int(self.term, self.alpha, True, grids or None, times)
+        return self._shaped(band.se), self._shaped(band.upper - band.estimate)
+
+    def _shaped(self, values: Any) -> Array:
+        inside = np.where(self.contrast.support, np.reshape(values, self.contrast.shape), np.nan)
+        return inside.reshape([len(dimension.points) for dimension in self.dimensions])
+
+
+def _grids(ordered: list[Argument], columns: int, window: float | None) -> list[Array]:
+    """Return fine points for the first two arguments, which span a picture, and a few for each other one."""
+    if len(ordered) < 2:
+        return [line_points(argument, 122) for argument in ordered]
+    last = 4 if len(ordered) > 4 else 12 if len(ordered) == 4 or columns > 1 or window else 24
+    rest = [own_points(a, 4 if len(ordered) == 4 else 2) for a in ordered[2:-1]]
+    rest += [own_points(a, last) for a in ordered[2:][-1:]]
+    slices = columns * prod(map(len, rest))
+    sides = [int(np.clip(np.sqrt(_SLICED_VALUES / slices), 11, 53))] * 2
+    if window and slices == 1:
+        sides[0] = int(min(12 * np.ptp(ordered[0].domain) / window + 53, 2000))
+    elif window and len(rest) == 1 and columns == 1:
+        sides = [61, 61]
+    return [smooth_points(a, side) for a, side in zip(ordered[:2], sides, strict=True)] + rest

@@ -1,0 +1,109 @@
+"""Diagnostics that compare the observed values with the fitted ones."""
+
+from dataclasses import replace
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy.special import ndtri
+
+from funcreg._typing import Array
+from funcreg.inference.bands import spaced
+from funcreg.plotting.axes import frame
+from funcreg.plotting.data import curves_panel
+from funcreg.plotting.sample import Sample, pick
+from funcreg.plotting.style import BLUE, GREY, ORANGE, zero_line
+from funcreg.plotting.view import Panel, View
+
+_DOTS = 1200
+
+
+def scatter(ax: Axes, x: Array, y: Array) -> None:
+    """Draw dots, smaller and paler if there are many."""
+    size, alpha = (4.5, 0.7) if len(x) < 300 else (3, 0.4)
+    ax.plot(x, y, "o", color=BLUE, markersize=size, markeredgewidth=0, alpha=alpha)
+
+
+def _diagonal(ax: Axes, through: float) -> None:
+    ax.axline((through, through), slope=1, color=GREY, linewidth=1)
+
+
+def _points(sample: Sample, *arrays: Array) -> tuple[list[Array], str]:
+    """Return the values at some of the observed points, and a sentence if others are left out."""
+    seen = ~np.isnan(sample.observed)
+    kept = pick(int(seen.sum()), _DOTS)
+    is_part = len(kept) < int(seen.sum()) or len(sample.rows) < len(sample.fit.sample.data)
+    return [values[seen][kept] for values in arrays], f" A random {len(kept):,} points are drawn." * is_part
+
+
+def _scaled(sample: Sample) -> Array:
+    """Return residuals that have one variance whatever the weights: for a family, those of the deviance."""
+    if family := sample.fit.family:
+        return family.resid_dev(sample.observed[:, 0], sample.fitted[:, 0], sample.weights)[:, None]
+    return sample.residuals * np.sqrt(sample.weights)[:, None]
+
+
+def observed_view(sample: Sample) -> View:
+    """Show observed against fitted values."""
+    name = sample.fit.design.response.expression.label
+    (fitted, observed), remark = _points(sample, sample.fitted, sample.observed)
+
+    def draw(ax: Axes) -> None:
+        scatter(ax, fitted, observed)
+        _diagonal(ax, fitted.mean())
+        if sample.fit.family:
+            parts = np.array_split(
+                np.argsort(sample.fitted[:, 0]), int(np.clip(len(sample.rows) // 20, 2, 10))
+            )
+            both = np.c_[sample.fitted, sample.observed]
+            means = np.array([np.average(both[part], 0, sample.weights[part]) for part in parts])
+            ax.plot(*means.T, "s-", color=ORANGE, markersize=5)
+        frame(ax, f"fitted {name}", f"observed {name}")
+
+    caption = "A good fit keeps close to the diagonal, and a bend suggests a missing term or a transform."
+    if sample.fit.family:
+        caption = "Squares average subjects with similar fitted values. They should follow the diagonal."
+    return View(
+        [Panel("Observed against fitted", draw, f"Observed against fitted {name}.")], caption + remark
+    )
+
+
+def residuals_view(sample: Sample, span: Array | None = None) -> View:
+    """Show the residual curves, or a scalar response's residuals against its fitted values."""
+    if time := sample.fit.design.response.time:
+        axis = replace(time, variable="observed − fitted")
+        panel = curves_panel(sample, "Residual curves", axis, sample.times, sample.residuals, span=span)
+        caption = (
+            "They should scatter evenly about zero. A shape that many share is one that the model misses."
+        )
+        return View([panel], caption + sample.remark)
+    (fitted, residuals), remark = _points(sample, sample.fitted, _scaled(sample))
+
+    def draw(ax: Axes) -> None:
+        zero_line(ax)
+        scatter(ax, fitted, residuals)
+        kind = "deviance " if sample.fit.family else "" if sample.fit.weights is None else "weighted "
+        frame(ax, f"fitted {sample.fit.design.response.expression.label}", f"{kind}residual")
+
+    caption = "A funnel means that the variance changes with the mean, and a curve that a term is missing."
+    if sample.fit.family:
+        caption = "Each possible outcome makes a stripe. Look for subjects far from zero."
+    return View(
+        [Panel("Residuals against fitted", draw, "Residuals against fitted values.")], caption + remark
+    )
+
+
+def qq_view(sample: Sample) -> View:
+    """Show the residuals' quantiles against those of a normal distribution."""
+
+    def draw(ax: Axes) -> None:
+        values = np.sort(_scaled(sample)[~np.isnan(sample.observed)])
+        normal = ndtri((np.arange(len(values)) + 0.5) / len(values))
+        # Even steps in the normal quantile keep every point of the tails.
+        even = np.searchsorted(normal, np.linspace(normal[0], normal[-1], 250)).clip(max=len(values) - 1)
+        kept = np.union1d(even, spaced(len(values), 40))
+        scatter(ax, normal[kept], (values[kept] - values.mean()) / (values.std() or 1))
+        _diagonal(ax, 0)
+        frame(ax, "normal quantile", "standardized residual")
+
+    caption = "Normal errors follow the line. Bent ends show heavy tails or skew, which a transform may cure."
+    return View([Panel("Normal quantiles", draw, "Quantiles of the residuals against normal ones.")], caption)

@@ -1,0 +1,99 @@
+"""A report's section on one term, within the room that the file has left."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from markupsafe import Markup
+
+from funcreg.plotting.catalogue import effect_views, find_effect
+from funcreg.plotting.effect import idle_terms
+from funcreg.plotting.lines import interval_view
+from funcreg.plotting.modes import modes_view, moved_variables
+from funcreg.plotting.view import View
+from funcreg.report.exports import coefficient_table, slider
+from funcreg.report.images import Plate, engrave
+from funcreg.report.notation import write_equation
+from funcreg.report.wording import p_text, reading
+from funcreg.results.results import Results
+
+ALPHA = 0.05
+# The file may have 5 MB. The rest is for the text and the tables.
+_ROOM = 4_500_000
+_TABLE_ROWS, _MOST_TABLE_ROWS = 12_000, 4000
+_FULL = "Some of this is left out to keep the file under 5 MB. Use plot and conf_int to see it."
+
+
+@dataclass
+class Room:
+    """The bytes that figures and tables may still take."""
+
+    left: int = _ROOM
+
+    def take(self, size: int) -> bool:
+        """Use some bytes, if there are enough. After the first refusal nothing more is drawn."""
+        self.left -= size
+        return self.left >= 0
+
+    def plate(self, view: View) -> Plate | None:
+        """Draw a view, if it fits."""
+        if self.left < 0:
+            return None
+        plate = engrave(view)
+        return plate if self.take(sum(len(image.source) for image in plate.images)) else None
+
+
+@dataclass
+class TermSection:
+    """All that the page shows of a term."""
+
+    name: str
+    symbol: Markup
+    test: str
+    reading: str
+    remarks: list[str] = field(default_factory=list)
+    plates: list[Plate] = field(default_factory=list)
+    modes: Plate | None = None
+    slider: dict[str, Any] | None = None
+    download: dict[str, Any] | None = None
+
+
+def term_sections(results: Results, room: Room, terms_in_all: int, brief: bool = False) -> list[TermSection]:
+    """Return a section for each term. A `brief` one has only the term's usual figure and its table."""
+    fit, tests, symbols = results._fit, results.term_tests(), write_equation(results._fit).symbols
+    sections, extras, moved, idle = [], [], set(), idle_terms(results)
+    for name, (edf, p) in tests[["edf", "pvalue"]].iterrows():
+        section = TermSection(name, symbols[name], f"{edf:.1f} effective df, {p_text(p)}", reading(fit, name))
+        sections.append(section)
+        effect = find_effect(results, name, ALPHA)
+        if effect is None:
+            section.remarks.append("Its coefficient function has too many arguments to draw.")
+        elif effect.is_zero:
+            section.remarks.append(
+                "It was set to zero, as it did not clearly improve the held-out predictions."
+            )
+            continue
+        elif not effect.dimensions:
+            section.remarks.append(interval_view(effect).caption)
+        elif room.left >= 0 and (plate := room.plate(next(iter(effect_views(effect).values()))())):
+            section.plates.append(plate)
+        else:
+            section.remarks.append(_FULL)
+            continue
+        variables = () if name in idle or moved_variables(fit, name) in moved else moved_variables(fit, name)
+        moved.add(variables)
+        extras.append((section, effect, variables))
+    # Every term gets its first figure before any gets more.
+    for section, effect, variables in extras:
+        if effect and room.left >= 0:
+            table = coefficient_table(effect, min(_TABLE_ROWS // terms_in_all + 100, _MOST_TABLE_ROWS))
+            section.download = table if room.take(len(table["source"])) else None
+        views = effect_views(effect) if effect and room.left >= 0 else {}
+        if effect and "slices" in views and room.take(6 * effect.values.size):
+            section.slider = slider(effect)
+        if "surface" in views and not brief and (plate := room.plate(views["surface"]())):
+            section.plates.append(plate)
+        if variables and room.left >= 0:
+            section.modes = room.plate(modes_view(fit, variables))
+        if room.left < 0:
+            section.remarks.append(_FULL)
+    return sections
