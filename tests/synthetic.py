@@ -46,9 +46,9 @@ def with_gaps(frame, share=0.2, seed=0):
 def sample(n=30, m=12, seed=0, gaps=0.0, noise=1.0):
     """Return a variable of every kind, on [0, 1].
 
-    The curves ``y`` and the scalars ``level``, ``case`` (0 or 1) and ``count`` are quadratic in the curve ``x``
-    and linear in ``age``; ``y`` also depends on ``subject``. The curve ``z``, which has a grid of its own, and
-    ``region`` do nothing. ``w`` holds weights. `gaps` is the share of points that all curves lose.
+    The curves y and the scalars level, case (0 or 1) and count are quadratic in the curve x and linear in
+    age; y also depends on subject. The curve z, which has a grid of its own, and region do nothing. w holds
+    weights. `gaps` is the share of points that all curves lose.
     """
     rng, t, r = np.random.default_rng(seed), np.linspace(0, 1, m), np.linspace(0, 1, m + 3)
     x, z, age = Waves(n, rng), Waves(n, rng), rng.uniform(20, 60, n)

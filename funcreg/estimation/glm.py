@@ -10,11 +10,12 @@ from scipy.special import gammaln, xlogy
 from funcreg._typing import Array
 from funcreg.design.block import Block
 from funcreg.estimation.adaptive import summarize
+from funcreg.estimation.criteria import CRITERIA
 from funcreg.estimation.estimate import Estimate, Plan
 from funcreg.estimation.noise import ErrorModel
 from funcreg.estimation.observations import Observations
 from funcreg.estimation.paper import solve_paper
-from funcreg.estimation.penalty import typical_logs
+from funcreg.estimation.penalty import SIZE, typical_logs
 from funcreg.estimation.search import Choice, Search
 from funcreg.estimation.solution import Solution, pose
 from funcreg.exceptions import DataError
@@ -108,47 +109,74 @@ def solve_working(
     return WorkingSolution(step.problem, step.system, 0, family, obs)
 
 
-def fit_glm(
-    obs: Observations, blocks: Sequence[Block], plan: Plan, name: str, tick: Callable[[], object]
-) -> Estimate:
-    """Fit a family, choosing the adaptive penalty on the working problem until it settles."""
-    family = find_family(name)
-    link = family.predict(family.starting_mu(obs.y[:, 0]))
+@dataclass(frozen=True, eq=False)
+class _Optimum:
+    """The maximum of the penalized likelihood at one choice of penalty."""
 
-    def converge(penalty: Array, link: Array) -> tuple[WorkingSolution, Array, bool]:
+    choice: Choice
+    solution: WorkingSolution
+    link: Array
+    converged: bool
+
+
+@dataclass(frozen=True, eq=False)
+class _Fitter:
+    obs: Observations
+    blocks: Sequence[Block]
+    family: Any
+    tick: Callable[[], object]
+
+    def converge(self, choice: Choice, link: Array) -> _Optimum:
         for _ in range(_MAX_STEPS):
-            solution = solve_working(obs, blocks, family, link, penalty)
+            solution = solve_working(self.obs, self.blocks, self.family, link, choice.logs)
             step = (solution.problem.obs.y - solution.residuals)[:, 0] - link
             # Far from the optimum a full Newton step can overshoot.
             link = link + step / max(1.0, float(np.abs(step).max()) / 3)
-            if np.abs(step).max() < 1e-8:
-                return solution, link, True
-        return solution, link, False
-
-    choice, rounds = Choice(typical_logs(blocks) if plan.penalty is None else plan.penalty), 1
-    if choice.logs.ndim == 1:
-        choice = Choice(np.array(choice.logs[0]))
-    if plan.penalty is None:
-        link = converge(choice.logs + 3 * (np.arange(5) == 0), link)[1]
-        for rounds in range(1, _MAX_SEARCHES + 1):
-            tick()
-            search = Search(
-                pose(working(obs, family, link), UNIT_ERRORS), blocks, plan.criterion, 0, robust=False
-            )
-            choice = (search.by_order if rounds <= 2 else search.refine)(search.groups(choice.logs))
-            link, previous = converge(choice.logs, link)[1], link
-            if rounds > 1 and np.abs(link - previous).max() < 0.02:
+            if converged := bool(np.abs(step).max() < 1e-8):
                 break
-    solution, link, converged = converge(choice.logs, link)
-    if choice.logs.ndim == 0:
-        found = Estimate(solution.theta, UNIT_ERRORS, choice.logs, 0, converged, rounds)
+        return _Optimum(choice, solution, link, converged)
+
+    def search(self, criterion: str, best: _Optimum) -> tuple[_Optimum, int]:
+        """Choose the penalty on the working problem, refit, and repeat while the true criterion falls.
+
+        Unchecked, this can run away: a lighter penalty shrinks the working weights, and so the errors.
+        """
+        score = CRITERIA[criterion]
+        for rounds in range(1, _MAX_SEARCHES + 1):
+            self.tick()
+            problem = pose(working(self.obs, self.family, best.link), UNIT_ERRORS)
+            search = Search(problem, self.blocks, criterion, 0, robust=False)
+            choice = (search.by_order if rounds <= 2 else search.refine)(search.groups(best.choice.logs))
+            trial = self.converge(choice, best.link)
+            if rounds > 1 and not (trial.converged and score(trial.solution) < score(best.solution)):
+                break
+            best, change = trial, np.abs(trial.link - best.link).max()
+            if rounds > 1 and change < 0.02:
+                break
+        return best, rounds
+
+
+def fit_glm(
+    obs: Observations, blocks: Sequence[Block], plan: Plan, name: str, tick: Callable[[], object]
+) -> Estimate:
+    """Fit a family, calling `tick` after each step of the search."""
+    family = find_family(name)
+    fitter, link = _Fitter(obs, blocks, family, tick), family.predict(family.starting_mu(obs.y[:, 0]))
+    if plan.penalty is None:
+        start = Choice(typical_logs(blocks) + 3 * (np.arange(5) == SIZE))
+        best, rounds = fitter.search(plan.criterion, fitter.converge(start, link))
     else:
-        found = summarize(solution, blocks, choice, converged, rounds)
-    return replace(found, notes=_separation_notes(obs.y[:, 0], family.fitted(link), name))
+        logs = plan.penalty.reshape(()) if plan.penalty.ndim == 1 else plan.penalty
+        best, rounds = fitter.converge(Choice(logs), link), 1
+    if best.choice.logs.ndim == 0:
+        found = Estimate(best.solution.theta, UNIT_ERRORS, best.choice.logs, 0, best.converged, rounds)
+    else:
+        found = summarize(best.solution, blocks, best.choice, best.converged, rounds)
+    return replace(found, notes=_separation_notes(obs.y[:, 0], family.fitted(best.link), name))
 
 
 def _separation_notes(y: Array, means: Array, name: str) -> tuple[str, ...]:
-    """Report means that have run to the edge of their range, where only the penalty holds the coefficients."""
+    """Report means that lie on the edge of their range, where only the penalty holds the coefficients."""
     low, high = FAMILIES[name]
     if not (count := np.count_nonzero(np.minimum(means - low, high - means) < _EDGE * y.mean())):
         return ()

@@ -98,7 +98,8 @@ class _Fitter:
         optima = [self.climb(start, lam, _ROUGH) for start in starts]
         best = max(optima, key=lambda optimum: (not optimum.is_limit, optimum.height))
         final, notes = self.climb(best.errors, lam, tolerance), ()  # type: _Optimum, tuple[str, ...]
-        if (limit := max(optima, key=lambda optimum: optimum.height)).height > final.height + 1:
+        limit = max(optima, key=lambda optimum: optimum.height)
+        if limit.is_limit and limit.height > final.height + 1:
             nu = ", ".join(f"{value:.4g}" for value in limit.errors.nu)
             notes = (
                 f"nu is the highest proper maximum. The penalized log-likelihood is "
