@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager
 from functools import cache
 
 import numpy as np
-from scipy.linalg import eigh
+from scipy.linalg import eigh, lapack
 from threadpoolctl import ThreadpoolController
 
 from funcreg._typing import Array
@@ -31,6 +31,32 @@ def gram_root(gram: Array) -> Array:
     scale = np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny))
     values, vectors = eigenpairs(gram / scale / scale[:, None])
     return (vectors * np.sqrt(values)).T * scale
+
+
+def invert_cholesky(matrices: Array) -> Array:
+    """Return the inverse of each matrix's lower Cholesky factor. May overwrite its input.
+
+    In place and one at a time, this is several times faster than NumPy's batched inverse.
+    """
+    roots = np.ascontiguousarray(matrices)
+    for matrix in roots:
+        # The transpose is in Fortran order, so LAPACK works in place.
+        if lapack.dpotrf(matrix.T, 0, 1, 1)[1]:
+            raise np.linalg.LinAlgError("A matrix is not positive definite.")
+        _invert_triangle(matrix)
+    return roots
+
+
+def _invert_triangle(lower: Array) -> None:
+    """Invert a lower triangular matrix in place. For a large one, halving is faster than LAPACK alone."""
+    half = len(lower) // 2
+    if half < 40:
+        lower[...] = lapack.dtrtri(lower.T, 0, 0, 1)[0].T
+        return
+    first, last = lower[:half, :half], lower[half:, half:]
+    _invert_triangle(first)
+    _invert_triangle(last)
+    lower[half:, :half] = -(last @ lower[half:, :half] @ first)
 
 
 @cache

@@ -17,6 +17,10 @@ from funcreg.estimation.solution import Solution, fit_errors, log_likelihood, pi
 _MAX_ROUNDS = 12
 # The turns stop once new error parameters would raise the log-likelihood by less than this.
 _NEGLIGIBLE_GAIN = 1.0
+# A gain below this for each point moves the error parameters too little to be worth another search.
+_SMALL_GAIN = 0.03
+# If a rough fit predicts this many times worse with correlated errors, no search will save them.
+_FAR_WORSE = 1.3
 
 
 def fit_adaptive(
@@ -24,14 +28,51 @@ def fit_adaptive(
 ) -> Estimate:
     """Fit the adaptive penalty, calling `tick` after each step."""
     logs = typical_logs(blocks) if plan.penalty is None else plan.penalty
-    searching, errors = plan.penalty is None, plan.errors
-    tolerance = min(1e-4, 0.2 / obs.n_points)
-    if errors is None:
-        pilot = Search(pose(obs, pilot_errors(obs)), blocks, "cv", 1)
-        if searching:
-            logs = pilot.rough_start(pilot.groups(logs))
-        residuals = pilot.problem.corrected(pilot.solve(logs).system)
-        errors = fit_errors(obs, plan.kernel, plan.period, residuals, tolerance=1e-3).errors
+    if plan.errors is not None:
+        return _alternate(obs, blocks, plan, plan.errors, logs, tick)[0]
+    pilot = Search(pose(obs, pilot_errors(obs)), blocks, "cv", 1)
+    if plan.penalty is None:
+        logs = pilot.rough_start(pilot.groups(logs))
+    rough = pilot.solve(logs)
+    errors = fit_errors(
+        obs, plan.kernel, plan.period, pilot.problem.corrected(rough.system), tolerance=1e-3
+    ).errors
+    is_default = plan.penalty is None and plan.n_nu == 3 and plan.criterion == "cv"
+    if not is_default or obs.regressors.varying is None or obs.clusters is not None:
+        del pilot, rough
+        return _alternate(obs, blocks, plan, errors, logs, tick)[0]
+
+    # For a term that varies in time, correlated errors shift the weight from the differences between curves to
+    # the wiggles within them. Where the two tell different stories, that costs accuracy on new curves.
+    tick()
+    choice = pilot.by_order(logs, warm=True)
+    independent = pilot.solve(choice.logs + choice.caution)
+    search = Search(pose(obs, errors), blocks, "cv", plan.n_nu)
+    logs = search.rough_start(logs)
+    if search.solve(logs).held_out_error < _FAR_WORSE * rough.held_out_error:
+        estimate, correlated = _alternate(obs, blocks, plan, errors, logs, tick)
+        if search.gain(_squares(correlated), _squares(independent)) <= 1:
+            return estimate
+    errors = fit_errors(obs, "iid", None, pilot.problem.corrected(independent.system)).errors
+    note = (
+        f"Independent errors replace errors={plan.kernel!r}: they predict held-out curves clearly better. "
+        "Fix nu to keep the kernel."
+    )
+    estimate = summarize(independent, blocks, replace(choice, logs=choice.logs + choice.caution), True, 1)
+    return replace(estimate, errors=errors, notes=(note,))
+
+
+def _alternate(
+    obs: Observations,
+    blocks: Sequence[Block],
+    plan: Plan,
+    errors: ErrorModel,
+    logs: Array,
+    tick: Callable[[], object],
+) -> tuple[Estimate, Solution]:
+    """Search the penalty and estimate the error parameters in turn, from a start for each."""
+    searching, tolerance = plan.penalty is None, min(1e-4, 0.2 / obs.n_points)
+    negligible = max(_NEGLIGIBLE_GAIN, 1e-4 * obs.n_points / np.sqrt(max(obs.count / 100, 1)))
     # With gaps or groups the criterion is built around the last fit, so it needs a second look.
     least_rounds = 1 + (searching and (obs.sampling.observed is not None or obs.clusters is not None))
     afresh, choice = True, Choice(logs)
@@ -39,8 +80,14 @@ def fit_adaptive(
         tick()
         search = Search(pose(obs, errors), blocks, plan.criterion, plan.n_nu)
         if searching:
-            choice = (search.by_order if afresh else search.refine)(search.groups(choice.logs))
-        solution, settled, afresh = search.solve(choice.logs), True, False
+            logs = search.groups(choice.logs)
+            choice = (
+                search.by_order(logs, warm=plan.errors is None)
+                if afresh
+                else replace(search.refine(logs), caution=choice.caution)
+            )
+        logs = choice.logs + choice.caution
+        solution, gain, afresh = search.solve(logs), 0.0, False
         if plan.errors is None:
             residuals = search.problem.corrected(solution.system)
             found = fit_errors(obs, plan.kernel, plan.period, residuals, start=errors, tolerance=tolerance)
@@ -49,21 +96,13 @@ def fit_adaptive(
             # The likelihood has several optima, and much smaller residuals may favour another.
             if afresh := bool(rounds == 1 and found.errors.variance < errors.variance / 3):
                 found = fit_errors(obs, plan.kernel, plan.period, residuals, tolerance=tolerance)
-            settled = gain < max(_NEGLIGIBLE_GAIN, 1e-4 * obs.n_points / np.sqrt(max(obs.count / 100, 1)))
+            errors = found.errors
+        settled = gain < negligible or (searching and not afresh and gain < _SMALL_GAIN * obs.n_points)
         if settled and rounds >= least_rounds:
+            if gain >= negligible:
+                solution = Search(pose(obs, errors), blocks, plan.criterion, plan.n_nu).solve(logs)
             break
-        errors = plan.errors or found.errors
-    estimate = summarize(solution, blocks, choice, settled, rounds)
-    if (
-        searching
-        and plan.n_nu == 3
-        and plan.criterion == "cv"
-        and obs.regressors.varying is not None
-        and obs.clusters is None
-    ):
-        tick()
-        return _or_independent(estimate, solution, blocks, plan)
-    return estimate
+    return summarize(solution, blocks, replace(choice, logs=logs), settled, rounds), solution
 
 
 def summarize(
@@ -76,29 +115,6 @@ def summarize(
             theta[block.columns] = 0.0
     converged = bool(settled and choice.converged and solution.system.converged)
     return Estimate(theta, solution.problem.precision.errors, choice.logs, solution.n_nu, converged, rounds)
-
-
-def _or_independent(estimate: Estimate, solution: Solution, blocks: Sequence[Block], plan: Plan) -> Estimate:
-    """Fall back on independent errors if they predict clearly better.
-
-    For a term that varies in time, correlated errors shift the weight from the differences between curves to
-    the wiggles within them. Where the two tell different stories, that costs accuracy on new curves.
-    """
-    obs = solution.problem.obs
-    variance = solution.held_out_error
-    search = Search(pose(obs, ErrorModel("iid", (0, 0, variance))), blocks, plan.criterion, 1)
-    choice = search.by_order(estimate.penalty)
-    rival = search.solve(choice.logs)
-    if search.gain(_squares(solution), _squares(rival)) <= 1:
-        return estimate
-    errors = fit_errors(obs, "iid", None, search.problem.corrected(rival.system)).errors
-    note = (
-        f"Independent errors replace errors={plan.kernel!r}: their held-out error is "
-        f"{1 - rival.held_out_error / variance:.1%} lower. Fix nu to keep the kernel."
-    )
-    return replace(
-        summarize(rival, blocks, choice, True, estimate.iterations + 1), errors=errors, notes=(note,)
-    )
 
 
 def _squares(solution: Solution) -> Array:

@@ -14,10 +14,12 @@ from funcreg.estimation.dense_system import DenseSystem, Reduced
 from funcreg.estimation.equations import Factorization, GroupEquations, accumulate, curve_designs
 from funcreg.estimation.problem import Evidence, Problem, System, Validation
 
+_LARGE_SYSTEM, _MANY_UNITS = 300, 100
+
 
 @dataclass(frozen=True, eq=False)
 class DenseProblem(Problem):
-    """Normal equations kept by fold, so that held-out errors come from ten folds of whole units.
+    """Normal equations kept by fold, so that held-out errors come from folds of whole units.
 
     Attributes
     ----------
@@ -47,6 +49,14 @@ class DenseProblem(Problem):
     def _weighted(self) -> Array:
         return self.weigh(self.obs.y)
 
+    @cached_property
+    def _folds(self) -> list[Array]:
+        """The rows of each fold. Every fold costs a factorization, so a large problem takes half as many."""
+        folds, size = self.obs.folds, self.obs.regressors.n_fixed * len(self.roughness)
+        if size < _LARGE_SYSTEM or self.obs.units.max() < _MANY_UNITS:
+            return folds
+        return [np.sort(np.concatenate(pair)) for pair in zip(folds[:5], folds[5:], strict=True)]
+
     def _psi_of(self, rows: Array) -> Array:
         return self.psi if self.psi.ndim == 2 else self.psi[rows]
 
@@ -57,7 +67,7 @@ class DenseProblem(Problem):
 
     @cached_property
     def _fold_sums(self) -> list[tuple[Array, Array]]:
-        return [self._sums(rows) for rows in self.obs.folds]
+        return [self._sums(rows) for rows in self._folds]
 
     def _parts(self, penalty: Array, by_fold: bool) -> list[Reduced]:
         """Return the equations of each fold, or of all curves at once, with the groups eliminated."""
@@ -67,7 +77,7 @@ class DenseProblem(Problem):
             parts = self._fold_sums if key[1] else [self._sums(np.arange(len(self.obs.y)))]
             self._reduced[key] = [Reduced(*sums) for sums in parts]
             if self.groups:
-                members = [np.unique(np.asarray(self.obs.regressors.groups)[rows]) for rows in self.obs.folds]
+                members = [np.unique(np.asarray(self.obs.regressors.groups)[rows]) for rows in self._folds]
                 roots = self.groups.roots(penalty[-1])
                 pairs = zip(self._reduced[key], members, strict=True)
                 self._reduced[key] = [part.without(self.groups, roots, own) for part, own in pairs]
@@ -88,13 +98,13 @@ class DenseProblem(Problem):
 
     def _fold_residuals(self, thetas: list[Array]) -> Array:
         residuals = self.obs.y.copy()
-        for rows, regressors, theta in zip(self.obs.folds, self._fold_regressors, thetas, strict=True):
+        for rows, regressors, theta in zip(self._folds, self._fold_regressors, thetas, strict=True):
             residuals[rows] -= regressors.predict(theta, self._psi_of(rows))
         return self.obs.mask(residuals)
 
     @cached_property
     def _fold_regressors(self) -> list[Regressors]:
-        return [self.obs.regressors.take(rows) for rows in self.obs.folds]
+        return [self.obs.regressors.take(rows) for rows in self._folds]
 
     def validation(self, penalty: Array, columns: Array) -> Validation:
         """Return the errors of predicting each fold, at the population level, from the others."""
@@ -111,7 +121,7 @@ class DenseProblem(Problem):
             def slopes(emphasis: Array) -> Array:
                 pulls, total = 2 * (emphasis * self.obs.weights)[:, None] * residuals, np.zeros(trial.shape)
                 for rows, own, factor, theta in zip(
-                    self.obs.folds, self._fold_regressors, factors, thetas, strict=True
+                    self._folds, self._fold_regressors, factors, thetas, strict=True
                 ):
                     score = own.total_score(pulls[rows], self._psi_of(rows))[columns]
                     total += theta[columns] * factor.solve(score.ravel()).reshape(trial.shape)
@@ -178,7 +188,7 @@ class DenseProblem(Problem):
         assert isinstance(system, DenseSystem)
         regressors, residuals = self.obs.regressors, self.residuals(system.theta)
         own = np.einsum("nll->nl", self.information)
-        leverage = system.edf[: regressors.n_fixed].sum(axis=0) / self.obs.count
+        leverage = system.fixed_edf.sum(axis=0) / self.obs.count
         if self.groups:
             leverage = (
                 leverage + (1 - leverage) * own * np.sum(system.group_roots**2, axis=1)[regressors.groups]

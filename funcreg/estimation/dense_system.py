@@ -123,24 +123,26 @@ class DenseSystem(System):
         return (rng.standard_normal((groups, count, size)) @ self.group_roots).transpose(1, 0, 2)
 
     @cached_property
-    def edf(self) -> Array:
-        """The (p, L) effective degrees of freedom."""
+    def fixed_edf(self) -> Array:
+        """The effective degrees of freedom of the columns other than the groups'."""
         size = self.penalty.shape[1]
         width = len(self._reduced.right) // size
         smoother = np.einsum(
             "albl->lab", self.factor.solve(self._reduced.gram).reshape(width, size, width, size)
         )
         axes = np.eye(width) if self._axes is None else self._axes
-        fixed = np.einsum("lkb,kb->kl", axes @ smoother, axes)
+        return np.einsum("lkb,kb->kl", axes @ smoother, axes)
+
+    @cached_property
+    def edf(self) -> Array:
+        """The (p, L) effective degrees of freedom."""
         if self._groups is None:
-            return fixed
+            return self.fixed_edf
         shifts = self.group_roots.transpose(0, 2, 1) @ self.group_roots @ self._groups.cross
-        through_fixed = np.sum((shifts.reshape(-1, width * size) @ self.factor.root) ** 2, axis=1).reshape(
-            -1, size
-        )
-        return np.vstack(
-            [fixed, 1 - self.penalty[-1] * (np.sum(self.group_roots**2, axis=1) + through_fixed)]
-        )
+        through_fixed = shifts.reshape(-1, shifts.shape[2]) @ self.factor.root
+        variances = np.vecdot(through_fixed, through_fixed).reshape(shifts.shape[:2])
+        variances += np.sum(self.group_roots**2, axis=1)
+        return np.vstack([self.fixed_edf, 1 - self.penalty[-1] * variances])
 
     @cached_property
     def log_ratio(self) -> float:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from funcreg._linalg import chunks
+from funcreg._linalg import chunks, invert_cholesky
 from funcreg._typing import Array
 from funcreg.design.regressors import Regressors
 from funcreg.estimation.problem import Problem
@@ -15,15 +15,18 @@ _SINGULAR = 1e-11
 
 
 class Factorization:
-    """A Cholesky factor, or a generalized inverse if the matrix is singular."""
+    """A Cholesky factor, or a generalized inverse if the matrix is singular. The matrix is overwritten."""
 
     def __init__(self, matrix: Array) -> None:
-        self._lower, failed = lapack.dpotrf(matrix.T, lower=True)
+        diagonal = np.diag(matrix).copy()
+        self._lower, failed = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
         pivots = np.diag(self._lower) ** 2
         self._root: Array | None = None
-        if failed or np.any(pivots < _SINGULAR * np.diag(matrix)):
-            scale = np.sqrt(np.maximum(np.diag(matrix), 1e-30 * np.diag(matrix).max()))
-            values, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
+        if failed or np.any(pivots < _SINGULAR * diagonal):
+            # LAPACK has left the other triangle as it was.
+            np.fill_diagonal(self._lower, diagonal)
+            scale = np.sqrt(np.maximum(diagonal, 1e-30 * diagonal.max()))
+            values, vectors = np.linalg.eigh(self._lower / scale / scale[:, None], UPLO="U")
             kept = values > _SINGULAR * values[-1]
             self._root = vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
             pivots = np.r_[values[kept], scale**2]
@@ -40,7 +43,7 @@ class Factorization:
     @cached_property
     def root(self) -> Array:
         """A matrix R with R R' the inverse."""
-        return lapack.dtrtri(self._lower, lower=True)[0].T if self._root is None else self._root
+        return np.triu(lapack.dtrtri(self._lower, lower=True)[0].T) if self._root is None else self._root
 
 
 def accumulate(problem: Problem, regressors: Regressors, rows: Array) -> Array:
@@ -107,4 +110,4 @@ class GroupEquations:
 
     def roots(self, penalty: Array) -> Array:
         """Return for each group a triangular R with R'R the inverse of its penalized information."""
-        return np.linalg.inv(np.linalg.cholesky(self.information + np.diag(penalty)))
+        return invert_cholesky(self.information + np.diag(penalty))

@@ -5,7 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from funcreg._linalg import invert_cholesky
 from funcreg._typing import Array
+
+_LEAST_GAP = 1e-8
 
 
 class Ridges(ABC):
@@ -40,9 +43,9 @@ class BatchedRidges(Ridges):
     def __init__(self, gram: Array, penalty: Array) -> None:
         self._penalty = penalty
         # The addition to the diagonal is of the size of the Gram matrix's own rounding error.
-        diagonal = penalty.T + 1e-13 * np.diag(gram)
-        self._lower = np.linalg.cholesky(gram + diagonal[:, :, None] * np.eye(len(gram)))
-        self._root = np.linalg.inv(self._lower)
+        systems = np.repeat(gram[None], penalty.shape[1], axis=0)
+        np.einsum("lpp->lp", systems)[...] += penalty.T + 1e-13 * np.diag(gram)
+        self._root = invert_cholesky(systems)
 
     def solve(self, right: Array) -> Array:
         """Solve for right-hand sides of shape (..., p, L)."""
@@ -67,7 +70,7 @@ class BatchedRidges(Ridges):
     @cached_property
     def log_ratio(self) -> float:
         """The log determinant of the systems minus that of the positive part of the penalty."""
-        pivots = np.diagonal(self._lower, axis1=1, axis2=2).T ** 2
+        pivots = np.diagonal(self._root, axis1=1, axis2=2).T ** -2
         return float(np.log(pivots / np.where(self._penalty > 0, self._penalty, 1.0)).sum())
 
 
@@ -81,6 +84,7 @@ class SpectralRidges(Ridges):
 
     def __init__(self, gram: Array, penalty: Array, apart: int, rows: Array | None = None) -> None:
         self._apart = apart
+        self._seen: tuple[Array, Array] | None = None
         self._scale = np.r_[np.ones(apart), penalty[apart:, 0] ** -0.5]
         scale = self._scale[apart:]
         if rows is not None and len(rows) < len(scale):
@@ -105,19 +109,29 @@ class SpectralRidges(Ridges):
 
     def variances(self, rows: Array) -> Array:
         """Return z' A_l^-1 z for (n, p) rows z, as (n, L)."""
-        return (rows @ self._map) ** 2 @ self._inverse
+        return self._scores(rows) ** 2 @ self._inverse
+
+    def _scores(self, rows: Array) -> Array:
+        """Return the rows in the eigenvectors. A search asks for the same rows twice."""
+        if self._seen is None or self._seen[0] is not rows:
+            self._seen = rows, rows @ self._map
+        return self._seen[1]
 
     def variance_slopes(self, rows: Array, emphasis: Array) -> Array:
         """Return a (p, L) matrix with the row and column sums of the derivative."""
-        apart, scores, damped = self._apart, rows @ self._map, self._inverse * self._ridge
-        own = (scores**2).T @ emphasis * self._inverse * damped
+        apart, scores = self._apart, self._scores(rows)
+        own = (scores**2).T @ emphasis * self._inverse**2 * self._ridge
         # Products of two directions' inverses are divided differences, so no sum over directions is left.
-        first = (scores * (emphasis @ damped.T)).T @ scores
-        second = (scores * (emphasis @ (damped * self._inverse).T)).T @ scores
-        steps = self._values - self._values[:, None]
-        close = np.abs(steps) < 1e-5 * (self._values + 1)
-        mixed = np.where(close, (second + second.T) / 2, (first - first.T) / np.where(close, 1, steps))
-        by_row = ((self._vectors @ mixed) * self._vectors).sum(axis=1)[apart:, None]
+        # Prising the sorted eigenvalues apart keeps these accurate where some of them coincide.
+        values, ridge, scores = self._values[apart:], self._ridge[-1], scores[:, apart:]
+        values = values + _LEAST_GAP * (values + ridge.min()) * np.arange(len(values))
+        first = (scores * (emphasis @ (ridge / (values[:, None] + ridge)).T)).T @ scores
+        steps = values - values[:, None]
+        np.fill_diagonal(steps, 1.0)
+        mixed = (first - first.T) / steps
+        np.fill_diagonal(mixed, own[apart:].sum(axis=1))
+        vectors = self._vectors[apart:, apart:]
+        by_row = np.vecdot(vectors @ mixed, vectors)[:, None]
         by_direction = own[apart:].sum(axis=0)
         spread = by_row / len(by_direction) + (by_direction - by_direction.mean()) / len(by_row)
         return -np.vstack([own[:apart], spread])

@@ -1,7 +1,8 @@
 """The choice of the adaptive penalty's parameters at fixed error parameters."""
 
+from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 from typing import TypeAlias
 
@@ -25,18 +26,28 @@ PULL = np.array([1, 1, 1, 36, 36]) / 30
 _GRADIENT_TOLERANCE = 0.04
 _MAX_EVALUATIONS = 150
 # Steps in the log size that are tried before a term's first search, since the criterion has plateaus.
-_SCAN = (0.0, 4.0, -4.0, -8.0, -13.0)
+_SCAN = (4.0, 0.0, -4.0, -8.0, -13.0)
+# The scan of a higher order ends at a size that is worse than the best by this much deviance.
+_HOPELESS = 3.0
+_REMEMBERED = 3
+# An order that only just won was probably lucky, and a polynomial punishes luck on outlying curves. So its log
+# size is raised by this over the standard errors of its gain.
+_CAUTION = 2.0
 # Held-out errors are softened by this share of their mean before their roots are averaged.
 _SOFTENING = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class Choice:
-    """The (terms, 5) logs of the penalty's parameters, and whether their search converged."""
+    """The (terms, 5) logs of the penalty's parameters, and whether their search converged.
+
+    `caution` is to be added to the logs once all searching is done.
+    """
 
     logs: Array
     converged: bool = True
     value: float = np.nan
+    caution: Array | float = 0.0
 
 
 class Coordinates:
@@ -128,6 +139,30 @@ def from_validation(validation: Validation, family: AdaptivePenalty, count: int,
     return objective
 
 
+def _remembering(validation: Validation) -> Validation:
+    """Keep the last few evaluations: a descent starts where a scan has been, and its end is needed again."""
+    recent: deque[tuple[Array, tuple]] = deque(maxlen=_REMEMBERED)
+
+    def errors(penalty: Array) -> tuple:
+        for known, result in recent:
+            if np.all(np.abs(known - penalty) <= 1e-13 * known):
+                return result
+        recent.append((penalty, validation(penalty)))
+        return recent[-1][1]
+
+    return errors
+
+
+def _scan(objective: Objective, start: Array, moved: Array, patience: float) -> float:
+    """Return the best of a few steps in the size of some terms, going down until one is `patience` above the best."""
+    values, direction = {}, np.outer(moved, np.arange(start.shape[1]) == SIZE)
+    for step in _SCAN:
+        values[step] = objective(start + step * direction)[0] + PULL[SIZE] * step**2
+        if step < 0 and values[step] > min(values.values()) + patience:
+            break
+    return min(values, key=values.__getitem__)
+
+
 class Search:
     """The search by one criterion on one problem."""
 
@@ -175,19 +210,24 @@ class Search:
         logs[self._fixed, SIZE] = IDLE
         return self._stage(logs, self._fixed & (orders == orders.min()), polish=False)[0].logs
 
-    def by_order(self, logs: Array) -> Choice:
-        """Search afresh, one order at a time. An order stays idle unless it clearly predicts better."""
+    def by_order(self, logs: Array, warm: bool = False) -> Choice:
+        """Search one order at a time. An order stays idle unless it clearly predicts better.
+
+        If `warm`, the lowest order starts from `logs`.
+        """
         orders = np.array([block.order for block in self.blocks])
         logs = logs.copy()
-        logs[self._fixed, SIZE] = IDLE
-        best, errors = Choice(logs), None
+        logs[self._fixed & ~(warm & (orders == orders.min())), SIZE] = IDLE
+        best, errors, caution = Choice(logs), None, np.zeros(logs.shape)
         for order in np.unique(orders[self._fixed]):
-            trial, new_errors = self._stage(
-                best.logs, self._fixed & (orders <= order) & (best.logs[:, SIZE] >= IDLE)
-            )
-            if errors is None or new_errors is None or self.gain(errors, new_errors) > min(order - 1, 2):
-                best, errors = trial, new_errors
-        return best
+            new = self._fixed & (orders <= order) & (best.logs[:, SIZE] >= IDLE)
+            trial, new_errors = self._stage(best.logs, new)
+            if errors is not None and new_errors is not None:
+                if not (gain := self.gain(errors, new_errors)) > min(order - 1, 2):
+                    continue
+                caution[new, SIZE] = _CAUTION / gain
+            best, errors = trial, new_errors
+        return replace(best, caution=caution)
 
     def gain(self, before: Array, after: Array) -> float:
         """Return the fall in held-out error, in standard errors over independent units."""
@@ -208,7 +248,7 @@ class Search:
         space = Coordinates(family, logs[awake], self.problem.shares_t(len(columns)))
         validation, by_curve = None, obs.summary is None
         if self.criterion == "cv":
-            validation = self.problem.validation(self.penalty(logs), columns)
+            validation = _remembering(self.problem.validation(self.penalty(logs), columns))
             objective = from_validation(validation, family, obs.count, by_curve and self._robust)
         elif self.criterion == "reml":
             objective = from_evidence(self.problem.evidence(self.penalty(logs), columns), family)
@@ -216,24 +256,15 @@ class Search:
             objective = self._by_differences(logs, awake, space)
         start = space.logs(space.vector(logs[awake]))
         if (moved := (new & ordinary)[awake]).any():
-            starts = [start + step * np.outer(moved, np.arange(5) == SIZE) for step in _SCAN]
-            start = starts[
-                int(
-                    np.argmin(
-                        [
-                            objective(s)[0] + PULL[SIZE] * step**2
-                            for s, step in zip(starts, _SCAN, strict=True)
-                        ]
-                    )
-                )
-            ]
+            step = _scan(objective, start, moved, _HOPELESS if old.any() else np.inf)
+            start[moved, SIZE] += step
+            # A higher order that does best when nearly idle will not clearly predict better.
+            if validation and by_curve and old.any() and step == max(_SCAN):
+                logs[awake] = start
+                return Choice(logs), np.full(len(obs.y), np.nan)
         found = descend(objective, space, start) if polish else Choice(start)
         logs[awake] = found.logs
-        errors = (
-            validation(family.matrix(found.logs))[0]
-            if validation and by_curve and new.any() and polish
-            else None
-        )
+        errors = validation(family.matrix(found.logs))[0] if validation and by_curve and polish else None
         return Choice(logs, found.converged, found.value), errors
 
     def _by_differences(self, logs: Array, awake: Array, space: Coordinates) -> Objective:

@@ -10,8 +10,9 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
-from scipy.linalg import lapack, toeplitz
+from scipy.linalg import toeplitz
 
+from funcreg._linalg import invert_cholesky
 from funcreg._typing import Array, Rows
 from funcreg.estimation.noise.kernels import Kernel, chords, distances
 from funcreg.exceptions import ModelError
@@ -151,28 +152,14 @@ def diagonals(matrices: Array) -> Array:
 
 def inverse_roots(matrices: Array) -> tuple[Array, Array]:
     """Return R with R'R the inverse of each matrix, and the log-determinants. May overwrite its input."""
-    roots = np.ascontiguousarray(matrices)
-    for matrix in roots:
-        # The transpose is in Fortran order, so LAPACK works in place.
-        if lapack.dpotrf(matrix.T, 0, 1, 1)[1]:
-            raise ModelError(
-                "The error covariance is numerically singular, because nu3 is too small beside nu1. "
-                "Raise nu3, or leave nu to be estimated."
-            )
-        _invert_triangle(matrix)
+    try:
+        roots = invert_cholesky(matrices)
+    except np.linalg.LinAlgError:
+        raise ModelError(
+            "The error covariance is numerically singular, because nu3 is too small beside nu1. "
+            "Raise nu3, or leave nu to be estimated."
+        ) from None
     return roots, -2 * np.log(diagonals(roots)).sum(axis=1)
-
-
-def _invert_triangle(lower: Array) -> None:
-    """Invert a lower triangular matrix in place. For a large one, halving is faster than LAPACK alone."""
-    half = len(lower) // 2
-    if half < 40:
-        lower[...] = lapack.dtrtri(lower.T, 0, 0, 1)[0].T
-        return
-    first, last = lower[:half, :half], lower[half:, half:]
-    _invert_triangle(first)
-    _invert_triangle(last)
-    lower[half:, :half] = -(last @ lower[half:, :half] @ first)
 
 
 def invert(matrices: Array, mask: Array | None = None) -> tuple[Array, Array]:
