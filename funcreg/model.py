@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from funcreg.basis.registry import KINDS as BASES
+from funcreg.basis.registry import CHOICES as BASES
 from funcreg.basis.registry import check_period
 from funcreg.design.build import read_formula
 from funcreg.design.factors.base import basis_size

@@ -49,8 +49,13 @@ class Basis(ABC):
 
     @property
     def _panels(self) -> int:
-        """The number of equal pieces of the domain on which the functions are smooth and slow."""
+        """The number of pieces of the domain on which the functions are smooth and slow."""
         return self.size
+
+    @property
+    def _edges(self) -> Array:
+        """The ends of the panels."""
+        return np.arange(self._panels + 1) / self._panels
 
     @property
     def _length(self) -> float:
@@ -78,10 +83,9 @@ class Basis(ABC):
     def roughness(self, order: int) -> Array:
         """Integrate the products of order-th derivatives, with the domain rescaled to [0, 1]."""
         nodes, weights = _gauss_legendre(self._nodes)
-        u = (np.arange(self._panels)[:, None] + (nodes + 1) / 2).ravel() / self._panels
-        root = (
-            self._evaluate(u, order) * np.sqrt(np.tile(weights, self._panels) / (2 * self._panels))[:, None]
-        )
+        halves = np.diff(self._edges)[:, None] / 2
+        u = (self._edges[:-1, None] + halves * (nodes + 1)).ravel()
+        root = self._evaluate(u, order) * np.sqrt(halves * weights).reshape(-1, 1)
         return root.T @ root
 
     def penalty(self, order: int) -> Array:

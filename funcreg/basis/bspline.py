@@ -29,9 +29,9 @@ class BSplineBasis(Basis):
     @cached_property
     def _spline(self) -> BSpline:
         degree, panels = self._degree, self._panels
-        knots = np.arange(-degree, panels + degree + 1) / panels
         if self.period is None:
-            return BSpline.construct_fast(knots.clip(0.0, 1.0), np.eye(self.size), degree)
+            return BSpline.construct_fast(np.pad(self._edges, degree, "edge"), np.eye(self.size), degree)
+        knots = np.arange(-degree, panels + degree + 1) / panels
         # Splines one period apart are one function, and function j peaks at knot j.
         folding = np.eye(self.size)[(np.arange(panels + degree) - 1) % self.size]
         return BSpline.construct_fast(knots, folding, degree)

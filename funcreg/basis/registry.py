@@ -7,9 +7,12 @@ from funcreg.basis.base import Basis
 from funcreg.basis.bspline import BSplineBasis
 from funcreg.basis.fourier import FourierBasis
 from funcreg.basis.gaussian import GaussianBasis
+from funcreg.basis.knotted import KnottedBasis
 from funcreg.exceptions import ModelError, suggest
 
-KINDS: dict[str, type[Basis]] = {basis.kind: basis for basis in (BSplineBasis, FourierBasis, GaussianBasis)}
+# The kinds that can be asked for by name, and all that a model can hold.
+CHOICES: dict[str, type[Basis]] = {basis.kind: basis for basis in (BSplineBasis, FourierBasis, GaussianBasis)}
+KINDS = CHOICES | {KnottedBasis.kind: KnottedBasis}
 
 
 def check_period(period: object) -> float:
@@ -38,8 +41,8 @@ def make_basis(kind: str, size: int, domain: tuple[float, float], period: float 
     -------
     Basis
     """
-    if not isinstance(kind, str) or kind not in KINDS:
-        raise ModelError(f"Unknown basis {kind!r}. {suggest(kind, KINDS)}")
+    if not isinstance(kind, str) or kind not in CHOICES:
+        raise ModelError(f"Unknown basis {kind!r}. {suggest(kind, CHOICES)}")
     if isinstance(size, bool) or not isinstance(size, Integral) or size < 1:
         raise ModelError(f"The basis size k must be a whole number of at least 1, not {size!r}.")
     lo, hi = map(float, domain)

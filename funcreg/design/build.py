@@ -9,6 +9,7 @@ import numpy as np
 from funcreg._linalg import chunks
 from funcreg._typing import Array
 from funcreg.basis import make_basis
+from funcreg.basis.knotted import distinct_times, follow_times
 from funcreg.data import Dataset, as_dataset
 from funcreg.design import margins
 from funcreg.design.block import Block
@@ -16,7 +17,7 @@ from funcreg.design.design import Design
 from funcreg.design.factors import KINDS, Factor, Setting
 from funcreg.design.monomials import count_monomials, monomial_weights, smoothest_monomials
 from funcreg.design.response import Response
-from funcreg.design.variables import Argument, count_points, evaluate_curves
+from funcreg.design.variables import Argument, count_points, evaluate_curves, observed_times
 from funcreg.exceptions import DataError, FormulaError, ModelError
 from funcreg.formula import Formula, ScalarCoding, Term, parse_formula
 
@@ -85,10 +86,10 @@ def build_design(formula: Formula, data: Dataset, sizes: Sizes, paper: bool, wei
     """Return the design of a model, for the paper's penalty or the adaptive one."""
     kinds = [KINDS[special.kind] for special in formula.specials]
     dense = paper or any(kind.varies_in_time or kind.is_grouping for kind in kinds)
-    time, points = None, 1
+    time = None
     if any(name in data.curves for name in formula.response.variables):
         curves = evaluate_curves(formula.response, data)
-        time, points = Argument.of(formula.response.label, curves, sizes.period), count_points(curves)
+        time = Argument.of(formula.response.label, curves, sizes.period)
         if len(time.grid) == 1:
             raise DataError(f"{time.variable} is observed at one time only. Pass it as a scalar.")
     setting = Setting(paper, 7 if paper else 20 if dense and time else 40, time)
@@ -118,7 +119,11 @@ def build_design(formula: Formula, data: Dataset, sizes: Sizes, paper: bool, wei
     if time is not None:
         n_fixed = sum(block.width for block in blocks if not block.is_grouping)
         default = 10 if paper else int(np.clip(_COMFORTABLE_COEFFICIENTS // n_fixed, 12, 30)) if dense else 40
-        basis = time.make_basis(sizes.basis, sizes.k or min(default, points))
+        if paper or not curves.has_common_grid:
+            basis = time.make_basis(sizes.basis, sizes.k or min(default, count_points(curves)))
+        else:
+            times = distinct_times(observed_times(curves))
+            basis = follow_times(time.make_basis(sizes.basis, sizes.k or min(default, len(times))), times)
         design = replace(design, response=Response(formula.response, time, basis))
     elif sizes.k is not None or sizes.period is not None:
         raise ModelError(

@@ -147,13 +147,16 @@ def evaluate_numbers(expression: Expression, data: Dataset) -> Array:
     return values.astype(float)
 
 
+def observed_times(curves: Curves) -> Array:
+    """Return the points of a common grid at which some curve is observed."""
+    return curves.grid if curves.is_complete else curves.grid[~np.isnan(curves.values).all(axis=0)]
+
+
 def count_points(curves: Curves) -> int:
     """Return the number of distinct times, as far as the data can support a basis of that size."""
-    if curves.is_complete:
-        return len(curves.grid)
-    seen = ~np.isnan(curves.values)
     if curves.has_common_grid:
-        return int(seen.any(axis=0).sum())
+        return len(observed_times(curves))
+    seen = ~np.isnan(curves.values)
     return min(len(np.unique(curves.grid[seen])), max(10, int(seen.sum()) // 20))
 
 

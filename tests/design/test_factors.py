@@ -1,6 +1,6 @@
 """What each kind of factor makes of its variable."""
 
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 import pandas as pd
@@ -8,9 +8,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from synthetic import at_own_times, sample, take
+from scipy.interpolate import CubicSpline
+from synthetic import at_own_times, errors, quadrature, sample, take
 
 import funcreg as fr
+from funcreg.basis import make_basis
+from funcreg.basis.knotted import follow_times
 from funcreg.design.monomials import count_monomials, monomial_weights, smoothest_monomials
 
 pytestmark = pytest.mark.filterwarnings("ignore::funcreg.FuncregWarning")
@@ -97,3 +100,30 @@ def test_a_weight_of_two_is_a_repeated_curve(response):
     weighted = fr.fosr(formula, DATA, weights=weights, family=family).fit(**options)
     repeated = fr.fosr(formula, take(DATA, twice), family=family).fit(**options)
     assert_allclose(weighted.predict(DATA), repeated.predict(DATA), atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "t",
+    [
+        np.linspace(0, 1, 24),
+        np.array([0, 0.25, 0.5, 1, 2, 3, 4, 6, 8, 12, 18, 24]) / 24,
+        np.r_[np.linspace(0, 0.3, 10), np.linspace(0.8, 1, 8)],
+        np.sort(np.r_[np.linspace(0, 1, 8), np.linspace(0, 1, 8) + 1e-4]),
+    ],
+    ids=["even", "widening", "hole", "pairs"],
+)
+def test_the_default_response_basis_does_not_swing_between_the_times(t):
+    rng = np.random.default_rng(0)
+    u, between = rng.standard_normal(100), (t[1:] + t[:-1]) / 2
+    y = fr.Curves(np.outer(1 + u, np.sin(5 * t)) + errors(rng, 100, t), t)
+    res = fr.fosr("y ~ u", {"y": y, "u": u}).fit()
+    assert_allclose(res.coef("u", t=between).values, np.sin(5 * between), atol=0.1)
+
+
+def test_knots_follow_the_times_and_keep_exact_integrals():
+    times = np.geomspace(1, 9, 10)
+    basis = follow_times(make_basis("bspline", 10, (1, 9)), times)
+    values = np.sin(times)
+    points, weights = np.hstack([quadrature(a, b, 4) for a, b in pairwise(times)])
+    assert_allclose(basis(points) @ np.linalg.solve(basis(times), values), CubicSpline(times, values)(points))
+    assert_allclose(basis.gram, basis(points).T * weights @ basis(points), atol=1e-12)
