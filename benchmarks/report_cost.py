@@ -34,7 +34,7 @@ def main():
         picture, page = Path(folder, "map.png"), Path(folder, "weather.html")
         # The first round pays for imports and fonts, on both sides.
         results = model.fit()
-        values = results.coef("f(temp)").values
+        values = results.coef("f(temp)").values[::7, ::7]  # As many values as the report draws.
         save_heat_map(values, picture)
         results.report(page)
         rounds = []

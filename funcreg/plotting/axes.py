@@ -83,7 +83,11 @@ def _date_ticks(argument: Argument, most: int) -> tuple[Array, list[str]]:
     numbers = np.asarray(locator.tick_values(first.replace(tzinfo=zone), last.replace(tzinfo=zone)))
     epoch = dates.date2num(pd.Timestamp(0))
     numbers = numbers[(numbers - epoch >= argument.domain[0]) & (numbers - epoch <= argument.domain[1])]
-    numbers = numbers[:: max(-(-len(numbers) // most), 1)]
+    numbers = numbers[:: max(-(-len(numbers) // min(most, 5)), 1)]
+    stamps = argument.labels(numbers - epoch)
+    if (stamps == stamps.normalize()).all() and (stamps.day > 1).any():
+        # Matplotlib names the month only on its first day, which may not be among these.
+        return numbers - epoch, [f"{stamp.day} {_MONTHS[stamp.month - 1]}" for stamp in stamps]
     return numbers - epoch, dates.ConciseDateFormatter(locator, zone).format_ticks(list(numbers))
 
 

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from funcreg._typing import Array
 from funcreg.design.variables import Argument, evaluate_curves
 from funcreg.plotting.axes import frame, time_name
-from funcreg.plotting.sample import Sample
+from funcreg.plotting.sample import MOST_PREDICTORS, Sample
 from funcreg.plotting.style import BLUE, short_number
 from funcreg.plotting.text import write
 from funcreg.plotting.view import Panel, View
@@ -25,7 +25,7 @@ def data_view(sample: Sample) -> View:
         values = sample.fit.design.response.observed(sample.fit.sample.data)[0][:, 0]
         panels = [Panel(f"Response: {name}", partial(_draw_histogram, values, name), f"Histogram of {name}.")]
     predictors = {f.expression.label: f.expression for f in design.factors.values() if f.takes_curve}
-    for label, expression in predictors.items():
+    for label, expression in list(predictors.items())[:MOST_PREDICTORS]:
         curves = evaluate_curves(expression, sample.data)
         argument = Argument.of(label, curves)
         panels.append(curves_panel(sample, f"Predictor: {label}", argument, curves.grid, curves.values, "s"))
@@ -36,7 +36,10 @@ def data_view(sample: Sample) -> View:
             f"from purple for the lowest {'average ' * bool(time)}{name} to yellow-green for the highest."
             f"{sample.remark}"
         )
-    return View(panels, caption, 3 if len(panels) in (3, 5, 6) else min(len(panels), 2))
+    caption += f" Only the first {MOST_PREDICTORS} predictors are shown." * (
+        len(predictors) > MOST_PREDICTORS
+    )
+    return View(panels, caption, 2 if len(panels) == 4 else min(len(panels), 3))
 
 
 def fitted_view(sample: Sample, span: Array | None = None) -> View:

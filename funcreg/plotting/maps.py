@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from funcreg._typing import Array
 from funcreg.data import Axis
 from funcreg.design.variables import Argument
-from funcreg.plotting.axes import moments, set_axis
+from funcreg.plotting.axes import set_axis, spell
 from funcreg.plotting.effect import Dimension, Effect
 from funcreg.plotting.style import INK, PALE, diverging_scale, scale_ticks, short_number
 from funcreg.plotting.text import write
@@ -81,7 +81,8 @@ def extremes(effect: Effect) -> str:
         return "The function is zero everywhere."
     peak = np.unravel_index(np.nanargmax(np.abs(effect.values)), effect.values.shape)
     where = [
-        moments(d.argument, d.points[[j]], d.letter)[0] for d, j in zip(effect.dimensions, peak, strict=True)
+        f"{d.letter} = {spell(d.argument, d.points[[j]])[0]}"
+        for d, j in zip(effect.dimensions, peak, strict=True)
     ]
     return f"The function is furthest from zero, {short_number(effect.values[peak])}, at {', '.join(where)}."
 
@@ -146,7 +147,7 @@ def _plane(effect: Effect) -> Plane:
         past = y.points - lags[:, None]
         return np.where(np.abs(past - past.clip(*x.argument.domain)) < 1e-6 * lags[-1], sheared, np.nan)
 
-    unit = {"date": " in days", "time": " in hours", "duration": " in hours"}.get(x.argument.axis.kind, "")
+    unit = {"date": " (days)", "time": " (hours)", "duration": " (hours)"}.get(x.argument.axis.kind, "")
     lag = replace(
         x, argument=Argument(x.argument.variable, Axis(f"lag{unit}"), lags), letter="t − s", points=lags
     )

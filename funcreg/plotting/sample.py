@@ -16,6 +16,7 @@ from funcreg.plotting.style import by_rank
 _SUBJECTS, _VALUES = 2000, 2 * 10**5
 # More than this cannot be told apart in one panel.
 _CURVES, _POINTS_PER_CURVE, _POINTS = 100, 400, 13_000
+MOST_PREDICTORS = 11
 
 
 def pick(count: int, most: int) -> Array:
@@ -69,7 +70,9 @@ class Sample:
     def drawn(self) -> Array:
         """The subjects whose curves are drawn."""
         longest = max([curves.values.shape[1] for curves in self.data.curves.values()], default=1)
-        return pick(len(self.rows), min(_CURVES, _POINTS // min(longest, _POINTS_PER_CURVE)))
+        # Many variables share the points, to keep a report small.
+        points = _POINTS * 3 // int(np.clip(len(self.data.curves), 3, MOST_PREDICTORS))
+        return pick(len(self.rows), min(_CURVES, points // min(longest, _POINTS_PER_CURVE)))
 
     @property
     def remark(self) -> str:
@@ -83,7 +86,7 @@ class Sample:
         for at, row in zip(np.broadcast_to(times, values.shape)[self.drawn], values[self.drawn], strict=True):
             points = np.c_[at, row][~np.isnan(row)]
             lines.append(points[spaced(len(points), _POINTS_PER_CURVE)])
-        width = 0.9 if sum(map(len, lines)) < 4000 else 0.55
+        width = 0.9 if sum(map(len, lines)) < 4000 else 0.65
         ax.add_collection(LineCollection(lines, colors=colours, linewidths=width, alpha=0.75))
         if alone := [j for j, line in enumerate(lines) if len(line) == 1]:
             x, y = np.vstack([lines[j] for j in alone]).T

@@ -86,7 +86,9 @@ def term_sections(results: Results, room: Room, terms_in_all: int, brief: bool =
     for section, effect, variables in extras:
         if effect and room.left >= 0:
             table = coefficient_table(effect, min(_TABLE_ROWS // terms_in_all + 100, _MOST_TABLE_ROWS))
-            section.download = table if room.take(len(table["source"])) else None
+            # A table of very many groups must not crowd out the figures.
+            if len(table["source"]) < _ROOM // 4 and room.take(len(table["source"])):
+                section.download = table
         views = effect_views(effect) if effect and room.left >= 0 else {}
         if effect and "slices" in views and room.take(6 * effect.values.size):
             section.slider = slider(effect)
@@ -94,6 +96,6 @@ def term_sections(results: Results, room: Room, terms_in_all: int, brief: bool =
             section.plates.append(plate)
         if variables and room.left >= 0:
             section.modes = room.plate(modes_view(fit, variables))
-        if room.left < 0:
+        if room.left < 0 or (effect and not section.download):
             section.remarks.append(_FULL)
     return sections

@@ -20,6 +20,7 @@ from funcreg.results.comparison import Comparison
 from funcreg.results.results import Results
 from funcreg.results.summary import number
 
+_MOST_DRAWN = 6
 _MEASURES = {
     "cv_error": "Refitted CV error", "cv_se": "Its standard error", "cv_rsquared": "Refitted CV R²",
     "rsquared": "Fitted R²", "edf": "Effective df", "llf": "Log-likelihood",
@@ -33,7 +34,9 @@ def comparison_report(comparison: Comparison, title: str | None) -> dict[str, An
     named = {names[label]: results for label, results in fits.items()}
     first, room = next(iter(fits.values())), Room()
     response = first._fit.design.response
-    samples = {name: Sample.of(each._fit) for name, each in named.items() if each._fit.training}
+    samples = {
+        name: Sample.of(each._fit) for name, each in list(named.items())[:_MOST_DRAWN] if each._fit.training
+    }
     views = _fit_views(samples) + ([rsquared_view(named)] if response.time else [])
     plates = [plate for view in views if (plate := room.plate(view))]
     fullest = max(samples, key=lambda name: len(samples[name].data.curves), default=None)
@@ -57,6 +60,7 @@ def comparison_report(comparison: Comparison, title: str | None) -> dict[str, An
         "variables": provenance.variables(named[fullest]) if fullest else [],
         "data": data,
         "fits": plates,
+        "undrawn": [name for name in named if name not in samples],
         "terms": terms,
         "call": "\n\n".join(
             provenance.call(each, f"results{j}") for j, each in enumerate(fits.values(), start=1)

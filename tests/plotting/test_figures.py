@@ -140,6 +140,7 @@ def test_modes_of_an_interaction_differ_by_the_other_predictor():
     ("labels", "tick"),
     [
         (pd.date_range("2021-03-01", periods=12, freq="MS", name="when"), "Sep"),
+        (pd.date_range("2021-03-01", periods=12, freq="D", name="when"), "7 Mar"),
         (pd.date_range("2021-03-01", periods=12, freq="2h", tz="Asia/Tokyo", name="when"), "12:00"),
         (pd.date_range("2021-01-01", periods=12, freq="MS", name="when").month_name(), "Jul"),
         (pd.Index([f"{hour:02}:00" for hour in range(0, 24, 2)], name="when"), "12:00"),
