@@ -7,6 +7,7 @@ predictor curves; the fit sees only a few noisy values of each.
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 from scipy.special import expit
 
 import funcreg as fr
@@ -68,13 +69,16 @@ class Cell:
 
     @property
     def label(self):
-        extras = [f"{self.gaps:.0%} gaps"] * bool(self.gaps) + [str(value) for value in self.options.values()]
-        return ", ".join([self.kind, f"n={self.n}", f"{self.errors} kernel", *extras])
+        parts = [self.kind, f"n={self.n}"] + [f"{self.errors} kernel"] * (self.errors != "own")
+        parts += [f"{self.gaps:.0%} gaps"] * bool(self.gaps) + [f"effect {self.effect:g}"] * (
+            0 < self.effect < 1
+        )
+        return ", ".join([*parts, *self.options.values()])
 
 
 @dataclass
 class Sample:
-    """A model to fit, the true functions with the grids to ask for, and new subjects with their true means."""
+    """A model, the true functions with their grids, and new subjects with their true means."""
 
     model: fr.Model
     truths: dict
@@ -148,6 +152,20 @@ def quadratic(x, centre, z, effect, n):
     return "y ~ f(x)**2", "f(x):f(x)", mean, truths
 
 
+def rough(x, centre, z, effect, n):
+    """A quadratic effect in a minor mode of the predictor, where the penalty expects none."""
+
+    def mode(s):
+        return 5 * np.cos(3 * np.pi * s + 1.2)
+
+    def mean(t):
+        scores = (x(FINE) - centre) @ mode(FINE) / len(FINE)
+        return alpha(t) + linear_part(x(FINE), t) + effect * scores[:, None] ** 2 * slope(t)
+
+    truth = effect * mode(S)[:, None, None] * mode(S)[:, None] * slope(T)
+    return "y ~ f(x)**2", "f(x):f(x)", mean, {"f(x):f(x)": (truth, S)}
+
+
 def linear(x, centre, z, effect, n):
     truths = {"f(x)": (effect * beta(S[:, None], T), S)}
     return "y ~ f(x)", "f(x)", lambda t: alpha(t) + effect * linear_part(x(FINE), t), truths
@@ -161,8 +179,11 @@ def scalar_effect(x, centre, z, effect, n):
 
 
 def concurrent(x, centre, z, effect, n):
-    truths = {"conc(x)": (effect * slope(T), None)}
-    return "y ~ conc(x)", "conc(x)", lambda t: alpha(t) + effect * x(t) * slope(t), truths
+    def mean(t):
+        # Between its observed times nobody knows a rough predictor, so the truth joins them by lines too.
+        return alpha(t) + effect * make_interp_spline(GRID, x(GRID), k=1, axis=1)(t) * slope(t)
+
+    return "y ~ conc(x)", "conc(x)", mean, {"conc(x)": (effect * slope(T), None)}
 
 
 def historical(x, centre, z, effect, n):
@@ -204,6 +225,7 @@ def scalar_linear(x, centre, z, effect, n):
 
 KINDS = {
     "quadratic": quadratic,
+    "rough": rough,
     "linear": linear,
     "weights": linear,
     "z": scalar_effect,

@@ -30,7 +30,8 @@ def replacing(path: str | os.PathLike) -> Iterator[BinaryIO]:
         os.replace(draft, target)
     except OSError as error:
         raise StorageError(
-            f"Cannot write {path}: {error.strerror or error}. Check that its folder exists, is writable and has room."
+            f"Cannot write {path}: {error.strerror or error}. "
+            "Check that its folder exists, is writable and has room."
         ) from error
     finally:
         with suppress(OSError):

@@ -129,10 +129,9 @@ class Analysis:
 
     def calibrations(self, cov_type: str | None = None) -> tuple[Calibration, ...]:
         """Return what the bands for a new curve rest on."""
-        covariance = self.covariance(cov_type)
-        return self._once(
-            f"calibration {cov_type or self.cov_type}", lambda: calibrate(self.fit.solution, covariance)
-        )
+        covariance, name = self.covariance(cov_type), f"calibration {cov_type or self.cov_type}"
+        tuned = int(np.count_nonzero(self.measures.edf))
+        return self._once(name, lambda: calibrate(self.fit.solution, covariance, tuned))
 
     @property
     def reach(self) -> Reach:

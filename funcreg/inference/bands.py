@@ -1,5 +1,6 @@
 """Standard errors and critical values, computed along a grid without forming its covariance."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from math import prod
 from numbers import Real
@@ -31,31 +32,46 @@ def spaced(count: int, most: int) -> Array:
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
+def _by_time(contrast: Contrast, rows: Array) -> Iterator[tuple[int, Array, Array | None]]:
+    """Yield each time's position, and two matrices whose product is the function there for each row of theta.
+
+    The second is None if the first is already that product.
+    """
+    psi = contrast.design.response.basis(contrast.times)
+    rows = np.ascontiguousarray(rows[:, contrast.columns].transpose(2, 0, 1))
+    for steps, matrix in contrast.matrices():
+        positions, is_short = np.arange(len(psi))[steps], len(matrix) <= matrix.shape[1]
+        reduce_first = is_short and len(positions) > 1
+        own = rows @ matrix.T if reduce_first else rows
+        for part in chunks(len(positions), own[0].size):
+            for j, at_time in zip(
+                positions[part], np.tensordot(psi[positions[part]], own, axes=1), strict=True
+            ):
+                if is_short:
+                    yield j, at_time if reduce_first else at_time @ matrix.T, None
+                else:
+                    yield j, at_time, matrix.T
+
+
 def coefficient_errors(contrast: Contrast, covariance: Covariance) -> Array:
     """Return the standard errors of a coefficient function."""
-    factor, psi = covariance.factor[:, contrast.columns], contrast.design.response.basis(contrast.times)
-    variances = np.empty((prod(contrast.shape[:-1]), len(psi)))
-    for steps, matrix in contrast.matrices():
-        for j in range(len(psi))[steps]:
-            at_time = factor @ psi[j]
-            if len(matrix) <= at_time.shape[1]:
-                variances[:, j] = np.sum((at_time @ matrix.T) ** 2, axis=0)
-            else:
-                variances[:, j] = np.einsum("gc,gc->g", matrix @ (at_time.T @ at_time), matrix)
+    variances = np.empty((prod(contrast.shape[:-1]), len(contrast.times)))
+    for j, left, right in _by_time(contrast, covariance.factor):
+        pair = (left, left) if right is None else (left.T @ left @ right, right)
+        variances[:, j] = np.einsum("cg,cg->g", *pair)
     return np.sqrt(np.maximum(variances, 0)).reshape(contrast.shape) * contrast.support
 
 
-def coefficient_critical(contrast: Contrast, covariance: Covariance, alpha: float) -> float:
-    """Return the number of standard errors in a band for the whole function at once."""
-    contrast = _thinned(contrast)
-    draws = covariance.draws(covariance.factor[:, contrast.columns])
-    psi, errors = contrast.design.response.basis(contrast.times), coefficient_errors(contrast, covariance)
-    scales = _reciprocal(errors.reshape(-1, len(psi)))
-    maxima = np.zeros(len(draws))
-    for steps, matrix in contrast.matrices():
-        for j in range(len(psi))[steps]:
-            standardized = (draws @ psi[j]) @ (matrix.T * scales[:, j])
-            maxima = np.maximum(maxima, np.maximum(standardized.max(axis=1), -standardized.min(axis=1)))
+def coefficient_critical(contrast: Contrast, covariance: Covariance, errors: Array, alpha: float) -> float:
+    """Return how many of its standard `errors` make a band for the whole function at once."""
+    if errors.size > _SEARCHED_VALUES:
+        contrast = _thinned(contrast)
+        errors = coefficient_errors(contrast, covariance)
+    draws = covariance.draws(covariance.factor)
+    scales, maxima = _reciprocal(errors.reshape(-1, len(contrast.times))), np.zeros(len(draws))
+    for j, left, right in _by_time(contrast, draws):
+        standardized = left * scales[:, j] if right is None else left @ (right * scales[:, j])
+        maxima = np.maximum(maxima, np.maximum(standardized.max(axis=1), -standardized.min(axis=1)))
     return float(covariance.simultaneous(maxima, alpha))
 
 
@@ -64,8 +80,6 @@ def _reciprocal(errors: Array) -> Array:
 
 
 def _thinned(contrast: Contrast) -> Contrast:
-    if prod(contrast.shape) <= _SEARCHED_VALUES:
-        return contrast
     ordered = [argument.levels is None for argument in contrast.arguments]
     most = max(int(_SEARCHED_VALUES ** (1 / (sum(ordered) + 1))), 5)
     points = [

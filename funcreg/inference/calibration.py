@@ -53,8 +53,11 @@ class Calibration:
         return max(value, self.critical(alpha, False)) if simultaneous else value
 
 
-def calibrate(solution: Solution, covariance: Covariance) -> tuple[Calibration, ...]:
-    """Return the calibration for a new subject and, if there are groups, for another curve of a known group."""
+def calibrate(solution: Solution, covariance: Covariance, tuned: int) -> tuple[Calibration, ...]:
+    """Return the calibration for a new subject and, if there are groups, for another curve of a known group.
+
+    The held-out residuals chose the penalty of `tuned` terms, and are enlarged as for so many parameters.
+    """
     curves = solution.curves
     obs = curves.problem.obs
     rows = np.argsort(obs.units, kind="stable")[spaced(len(obs.y), _MOST_CURVES)]
@@ -63,7 +66,8 @@ def calibrate(solution: Solution, covariance: Covariance) -> tuple[Calibration, 
     for part in chunks(len(rows), len(factor) * obs.y.shape[1], floats=2**23):
         errors = obs.regressors.take(rows[part]).predict(factor, psi if psi.ndim == 2 else psi[rows[part]])
         variances[part] = np.einsum("rnm,rnm->nm", errors, errors)
-    fresh = _from_residuals(obs, rows, curves.held_out, variances)
+    optimism = np.sqrt(1 + tuned / (obs.units.max() + 1))
+    fresh = _from_residuals(obs, rows, curves.held_out * optimism, variances)
     if obs.clusters is None:
         return (fresh,)
     return fresh, _from_residuals(obs, rows, curves.problem.corrected(curves.system), 0.0)

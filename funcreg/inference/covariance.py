@@ -41,7 +41,7 @@ class Covariance:
         return float(-ndtri(alpha / 2) if np.isinf(self.freedom) else -stdtrit(self.freedom, alpha / 2))
 
     def draws(self, rows: Array) -> Array:
-        """Turn any linear function of the factor, with its rows first, into draws of that function's error."""
+        """Turn a linear function of the factor, with its rows first, into draws of its error."""
         if self.is_sample:
             return rows * np.sqrt(len(rows))
         return np.tensordot(self._mixing, rows, axes=1)
@@ -64,7 +64,7 @@ class Covariance:
 
 
 def model_covariance(solution: Solution, seed: int) -> Covariance:
-    """Return the inverse of the penalized information: the posterior if the kernel and the penalty are right."""
+    """Return the inverse of the penalized information: the posterior, if kernel and penalty are right."""
     system, problem = solution.system, solution.problem
     shape, size = system.theta.shape, system.theta.size
     if size <= _EXACT_COEFFICIENTS:

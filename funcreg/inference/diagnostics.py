@@ -27,7 +27,7 @@ class Explained:
     Attributes
     ----------
     overall, held_out : float
-        For the training curves, and for each when left out. For a family other than Gaussian, of the deviance.
+        For the training curves, and for each when left out. For a family, of the deviance.
     times, by_time : ndarray
     """
 
@@ -51,7 +51,7 @@ def _cells(obs: Observations, most: int) -> tuple[Array, Array]:
 
 
 def around_mean(obs: Observations) -> Array:
-    """Return the curves' differences from the weighted mean curve, which is smoothed if times are not shared."""
+    """Return the curves' differences from the weighted mean curve, smoothed if times are not shared."""
     mass = obs.weights[:, None] * _seen(obs)
     if obs.sampling.times.ndim == 1:
         totals = mass.sum(axis=0)
@@ -139,9 +139,9 @@ def smoothing_path(fit: Fit, multipliers: Array) -> Array:
 def identification_notes(fit: Fit) -> list[str]:
     """Report predictors that vary in too few directions to pin their coefficient functions down."""
     return [
-        f"The curves of {factor.expression.label} vary in only {share:.0%} of the smoothest directions, so the "
-        f"coefficient function of {name} is weakly identified. Its predictions are sound; its shape is partly "
-        "the penalty's."
+        f"The curves of {factor.expression.label} vary in only {share:.0%} of the smoothest directions, "
+        f"so the coefficient function of {name} is weakly identified: its shape is partly the penalty's. "
+        "Predictions for similar curves do not suffer."
         for name, factor in fit.design.factors.items()
         if (share := factor.identified_share()) < 0.75
     ]

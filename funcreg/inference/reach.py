@@ -45,11 +45,12 @@ class Reach:
             parts = (_features(design, name, data.take(rows)) for rows in chunks(len(data), 10 * len(matrix)))
             distances = np.concatenate([np.linalg.norm(part @ matrix, axis=2).max(axis=1) for part in parts])
             if (far := distances > _FAR).any():
+                label = design.factors[name].expression.label
                 notes.append(
-                    f"{far.sum()} of {len(data)} curves of {design.factors[name].expression.label} lie far outside "
-                    f"the training curves ({listed(data.index[far])}), up to {distances.max():.1f} times as far "
-                    "from the mean as any of them. Check their units: such predictions are extrapolations, and "
-                    "those of higher-order terms run away."
+                    f"{far.sum()} of {len(data)} curves of {label} lie far outside the training curves "
+                    f"({listed(data.index[far])}), up to {distances.max():.1f} times as far from the mean as "
+                    "any of them. Check their units: such predictions are extrapolations, and those of "
+                    "higher-order terms run away."
                 )
         return notes
 

@@ -10,7 +10,7 @@ from scipy.interpolate import Akima1DInterpolator
 
 from funcreg._typing import Array
 from funcreg.design.block import Block
-from funcreg.estimation.penalty import IDLE, ROUGH_T, SIZE, typical_logs
+from funcreg.estimation.penalty import IDLE, ROUGH_S, ROUGH_T, SIZE, typical_logs
 from funcreg.estimation.problem import DRAW_TOLERANCE, System
 from funcreg.estimation.search import PULL, Search
 from funcreg.estimation.solution import Solution
@@ -19,8 +19,10 @@ from funcreg.inference.scores import error_proxies, residual_freedom, unit_score
 
 _PENALTIES = 8
 _MOST_UNITS = 1000
-# A function as rough as the prior allows is rare, so on average only this share of its variance is counted.
+# A surface is rarely as rough in all its arguments at once as the prior allows, so on average only this share
+# of the prior's variance is counted for it.
 _PRIOR_SHARE = 0.4
+_UNSEEN_ROUGHNESS = -5.0
 # The posterior of a log size is followed until its deviance has risen by this much, or to these limits.
 _NEGLIGIBLE, _SMALLEST, _LARGEST = 7.0, -23.0, 24.0
 
@@ -34,11 +36,11 @@ def robust_covariance(
     spread = np.ones(len(problem.roughness)) if problem.paper else _spread(solution, proxies)
     systems = iter([solution.system]) if logs is None else _plausible(solution, blocks, logs, spread, rng)
     count, errors = DRAWS // (1 if logs is None else _PENALTIES), []
+    discounted = np.concatenate([np.full(b.width, logs is not None and len(b.roughness) > 1) for b in blocks])
     for system in systems:
         right = np.tensordot(rng.standard_normal((count, len(scores))), scores, axes=1)
         # The share varies between draws, which widens simultaneous bands where they rest on the prior.
-        shares = np.tile(_PRIOR_SHARE * rng.exponential(size=(count, 1, 1)), (1, n_fixed, 1))
-        shares[:, : blocks[0].is_intercept] = 1.0
+        shares = np.where(discounted[:n_fixed, None], _PRIOR_SHARE * rng.exponential(size=(count, 1, 1)), 1.0)
         prior = np.sqrt(shares * system.penalty[:n_fixed]) * spread
         right[:, :n_fixed] += prior * rng.standard_normal(prior.shape)
         right[:, :n_fixed] += (system.penalty * system.theta)[:n_fixed]
@@ -63,20 +65,22 @@ def _plausible(
     fixed, idle = np.array([not block.is_grouping for block in blocks]), logs[:, SIZE] >= IDLE
     ordinary, start = fixed & [not block.is_intercept for block in blocks], logs.copy()
     start[idle] = typical[idle]
+    # An effect that the search could not see may well lie in the rougher directions.
+    start[idle, ROUGH_S] = _UNSEEN_ROUGHNESS
     if (ordinary & ~idle).any():
         start[idle, ROUGH_T:] = logs[ordinary & ~idle][0, ROUGH_T:]
     family, columns = search.subset(fixed)
     evidence = solution.problem.evidence(search.penalty(start), columns, spread)
     drawn = np.tile(start, (_PENALTIES, 1, 1))
-    for j in np.flatnonzero(ordinary):
+    for j in np.flatnonzero(ordinary).tolist():
 
         def deviance(size: float, j: int = j) -> float:
             trial = start.copy()
             trial[j, SIZE] = size
-            # Adding the size makes the prior flat in the term's standard deviation, so weak is not taken for none.
-            return (
-                evidence(family.matrix(trial[fixed]))[0] + size + PULL[SIZE] * (size - typical[j, SIZE]) ** 2
-            )
+            # Adding the size makes the prior flat in the term's standard deviation, so that weak is not taken
+            # for none. An idle term gets twice that, since whatever it missed was counted as noise.
+            prior = (1 + idle[j]) * size + PULL[SIZE] * (size - typical[j, SIZE]) ** 2
+            return evidence(family.matrix(trial[fixed]))[0] + prior
 
         sizes = np.minimum(_quantiles(deviance, start[j, SIZE]), logs[j, SIZE])
         drawn[:, j, SIZE], start[j, SIZE] = rng.permutation(sizes), np.median(sizes)

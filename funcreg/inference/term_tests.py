@@ -29,7 +29,7 @@ def term_tests(solution: Solution, blocks: Sequence[Block]) -> Array:
 
 
 def _shape(solution: Solution, blocks: Sequence[Block], block: Block) -> Array:
-    """Return the penalty of size one under which a term is tried: the typical one, not the one fitted to it."""
+    """Return the penalty of size one under which a term is tried: typical, and not fitted to it."""
     problem, logs = solution.problem, typical_logs([block])
     logs[0, SIZE] = 0.0
     shape = AdaptivePenalty([block], problem.roughness).matrix(logs)
@@ -96,7 +96,7 @@ def _groups(solution: Solution, block: Block) -> float:
 
 
 def _tail(excess: float, square: float, cube: float) -> float:
-    """Return the upper tail of a quadratic form in random signs, from a chi-square with its first three moments.
+    """Return the upper tail of a quadratic form in random signs, by a chi-square with three of its moments.
 
     `square` and `cube` are the traces of the powers of its matrix, whose diagonal is zero.
     """

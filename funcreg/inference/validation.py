@@ -23,7 +23,7 @@ class CrossValidation:
     Attributes
     ----------
     error : float
-        The weighted mean squared error over all points; for a binomial or Poisson response, the mean deviance.
+        The weighted mean squared error over all points; for a family, the mean deviance.
     se : float
         Its standard error over curves, or groups.
     rsquared : float
@@ -106,7 +106,7 @@ def _score(fit: Fit, held: Array) -> Array:
 
 
 def _mean_curve(values: Array, times: Array, weights: Array | None, at: Array) -> Array:
-    """Return the mean of some curves at other times, joining the means of up to 25 stretches if times differ."""
+    """Return the mean of some curves at other times, from up to 25 stretches if their times differ."""
     seen = ~np.isnan(values)
     mass = np.broadcast_to(1.0 if weights is None else weights[:, None], values.shape)[seen]
     points = np.broadcast_to(times, values.shape)[seen]

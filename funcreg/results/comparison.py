@@ -21,7 +21,7 @@ class Comparison(pd.DataFrame):
     def report(
         self, path: str | os.PathLike, *, title: str | None = None, templates: str | os.PathLike | None = None
     ) -> None:
-        """Write an HTML report that shows the fits side by side. The options are those of `Results.report`."""
+        """Write an HTML report of the fits side by side, with the options of `Results.report`."""
         from funcreg.report import write_comparison
 
         write_comparison(self, path, title, templates)
@@ -53,9 +53,9 @@ def compare(*results: Results, folds: int | None = 5, seed: int = 0, n_jobs: int
             or other._fit.recipe.family != first._fit.recipe.family
         ):
             raise ModelError(
-                f"{first.formula!r} ({first.nobs} curves) and {other.formula!r} ({other.nobs} curves) were fitted to "
-                "different response data, so their criteria cannot be compared. Use the same subjects, transform, "
-                "weights and family."
+                f"{first.formula!r} ({first.nobs} curves) and {other.formula!r} ({other.nobs} curves) were "
+                "fitted to different response data, so their criteria cannot be compared. Use the same "
+                "subjects, transform, weights and family."
             )
     names = ("edf", "llf", "aic", "bic", "rsquared")
     rows = [{name: getattr(each, name) for name in names} | each.criteria for each in results]

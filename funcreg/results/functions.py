@@ -14,7 +14,7 @@ from funcreg.inference.covariance import Covariance
 
 def tidy(grids: tuple[pd.Index, ...], columns: dict[str, Array]) -> pd.DataFrame:
     """Return one row for each point of some grids."""
-    positions = np.indices([len(grid) for grid in grids]).reshape(len(grids), -1) if grids else []
+    positions = [axis.ravel() for axis in np.indices([len(grid) for grid in grids])]
     table = {}
     for grid, position in zip(grids, positions, strict=True):
         name = str(grid.name)
@@ -117,7 +117,9 @@ def coefficient_band(
     with one_thread():
         se = coefficient_errors(contrast, covariance).reshape(function.values.shape)
         critical = (
-            coefficient_critical(contrast, covariance, alpha) if simultaneous else covariance.pointwise(alpha)
+            coefficient_critical(contrast, covariance, se, alpha)
+            if simultaneous
+            else covariance.pointwise(alpha)
         )
     values = function.values
     return Band(

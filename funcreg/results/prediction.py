@@ -98,11 +98,7 @@ class Prediction:
             times = time.domain[0] + (times - time.domain[0]) % time.period
         if simultaneous and not calibrations[0].resolves(alpha):
             count = len(calibrations[0].by_curve)
-            warn(
-                [
-                    f"{count} curves are too few to calibrate a band at alpha={alpha:g}, so its level is a guess."
-                ]
-            )
+            warn([f"{count} curves are too few to calibrate alpha={alpha:g}: the level is a guess."])
         scales = np.choose(kinds[:, None], [each.scale(times, errors) for each in calibrations])
         return scales, np.array([each.critical(alpha, simultaneous) for each in calibrations])[kinds]
 

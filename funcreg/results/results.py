@@ -27,7 +27,7 @@ class Results(Display):
         return self.summary().as_html()
 
     def summary(self) -> "Summary":
-        """Return the sample, the terms with their tests, the parameters and the notes, as text, HTML or LaTeX."""
+        """Return the sample, the terms with their tests, and the notes, as text, HTML or LaTeX."""
         from funcreg.results.summary import summarize
 
         return summarize(self)
@@ -45,7 +45,7 @@ class Results(Display):
         t : sequence, optional
             The times of the response. By default the data's own.
         centered : bool
-            Whether the function belongs to the expansion around the mean predictor curves, or to the raw curves.
+            Whether the function belongs to the expansion around the mean predictor curves, or to raw ones.
 
         Returns
         -------
@@ -100,7 +100,7 @@ class Results(Display):
         Returns
         -------
         DataFrame or Series
-            Subjects by times, or one value each for a scalar response. A subject that lacks a predictor has NaN.
+            Subjects by times, or one value each for a scalar response. NaN where a predictor is lacking.
         """
         return self.get_prediction(newdata, t).predicted_mean
 
@@ -169,7 +169,7 @@ class Results(Display):
         ----------
         path : path
         data : bool
-            Whether to keep the training data. Without them a model still predicts, summarizes and gives bands.
+            Whether to keep the training data. Predictions, bands and the summary work without them.
         """
         from funcreg.results.storage import save
 

@@ -91,7 +91,7 @@ class Statistics:
 
     @property
     def rsquared(self) -> float:
-        """The share of the variation around the mean curve that is explained; for a family, of the deviance."""
+        """The explained share of the variation around the mean curve; for a family, of the deviance."""
         return float(self._analysis.explained.overall)
 
     @property
@@ -134,7 +134,7 @@ class Statistics:
         Returns
         -------
         DataFrame
-            By term: ``edf``, ``statistic`` (on the scale of a standard normal, large against the null), ``pvalue``.
+            By term: ``edf``, ``statistic`` (the normal score of the p-value) and ``pvalue``.
         """
         tests = [self._analysis.tests[block.name] for block in self._fit.design.blocks]
         return self._by_term(np.c_[self._analysis.measures.edf, tests], ("edf", "statistic", "pvalue"))
@@ -145,7 +145,7 @@ class Statistics:
         return pd.Series(explained.by_time, self._times(explained.times), name="rsquared", copy=True)
 
     def influence(self) -> pd.DataFrame:
-        """Return each curve's ``leverage`` (its share of `edf`), ``cooks_distance``, ``rmse`` and ``held_out_rmse``."""
+        """Return each curve's leverage (its share of `edf`), cooks_distance, rmse and held_out_rmse."""
         with one_thread():
             return pd.DataFrame(diagnostics.influence(self._fit), self._fit.sample.data.index)
 
