@@ -15,17 +15,13 @@ from funcreg.design import margins
 from funcreg.design.block import Block
 from funcreg.design.design import Design
 from funcreg.design.factors import KINDS, Factor, Setting
+from funcreg.design.limits import MAX_COLUMNS, check_size
 from funcreg.design.monomials import count_monomials, monomial_weights, smoothest_monomials
 from funcreg.design.response import Response
 from funcreg.design.variables import Argument, count_points, evaluate_curves, observed_times
 from funcreg.exceptions import DataError, FormulaError, ModelError
 from funcreg.formula import Formula, ScalarCoding, Term, parse_formula
 
-# Limits: on the coefficients of one dense system, on the columns of any design, and on numbers held at once.
-# Cross-validation holds about thirty copies of a dense system.
-MAX_COEFFICIENTS = 4000
-MAX_COLUMNS = 3000
-MAX_FLOATS = 5 * 10**8
 # A dense system of this size is searched in about a second.
 _COMFORTABLE_COEFFICIENTS = 700
 
@@ -129,7 +125,7 @@ def build_design(formula: Formula, data: Dataset, sizes: Sizes, paper: bool, wei
         raise ModelError(
             f"{formula.response.label} is a scalar, so k and period do not apply. Give them in f()."
         )
-    _check_size(design, data, dense)
+    check_size(design, data, dense)
     return design if paper else _standardized(design, data, weights)
 
 
@@ -178,30 +174,6 @@ def _blocks(design: Design, scalars: dict[str, Array], limit: int | None) -> tup
         )
         start += blocks[-1].width
     return tuple(blocks)
-
-
-def _check_size(design: Design, data: Dataset, dense: bool) -> None:
-    size, fixed = design.response.basis.size, [block for block in design.blocks if not block.is_grouping]
-    width, values = sum(block.width for block in fixed), design.response.observed(data)[0]
-    lower = "Lower k (the response basis), k in f() or hist(), max_products or the order."
-    if dense and width * size > MAX_COEFFICIENTS:
-        raise ModelError(
-            f"The model is too large: {width:,} columns times {size} response functions make "
-            f"{width * size:,} coefficients in one system, and the limit is {MAX_COEFFICIENTS:,}. {lower}"
-        )
-    complete = all(
-        data.curves[name].is_complete for name in design.formula.response.variables if name in data.curves
-    )
-    floats = values.size * sum(block.width for block in fixed if block.varies_in_time)
-    floats += 0 if complete else len(values) * size**2
-    floats += 0 if complete and design.is_static else len(values) * width
-    # Each group keeps its cross-products with the other columns, and these are copied once when it is solved.
-    floats += 2 * design.grouping.width * (width + 2) * size**2 if design.grouping else 0
-    if floats > MAX_FLOATS:
-        raise ModelError(
-            f"The model is too large: it would hold {floats * 8 / 1e9:.1f} GB, and the limit is "
-            f"{MAX_FLOATS * 8 / 1e9:.0f} GB. {lower}"
-        )
 
 
 @np.errstate(over="ignore", invalid="ignore")

@@ -80,7 +80,7 @@ def spills(
 
 def alias_notes(formula: Formula, scalars: Mapping[str, Array]) -> list[str]:
     """Report terms whose scalar columns the other terms can imitate exactly."""
-    aliased = []
+    aliased: list[str] = []
     for specials in dict.fromkeys(special_names(term) for term in formula.terms if term.scalars):
         family = _family(formula, specials)
         columns = np.linalg.qr(np.hstack([scalars[term.name] for term in family]), mode="r")

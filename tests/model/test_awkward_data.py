@@ -46,7 +46,7 @@ def test_a_response_without_noise_is_reproduced_and_reported(options):
     assert "The fit is exact" in " ".join(res.notes)
 
 
-@pytest.mark.parametrize(("options", "tolerance"), [({}, 0.3), ({"lam": 0}, 1e-5)])
+@pytest.mark.parametrize(("options", "tolerance"), [({"lam": 1e-7}, 1e-3), ({"lam": 0}, 1e-5)])
 def test_collinear_scalars_are_reported_and_predict_as_one(options, tolerance):
     data = DATA | {"months": 12 * DATA["age"], "y": DATA["y"].add(DATA["age"] / 2, axis=0)}
     with pytest.warns(fr.FuncregWarning, match="The columns of age, months are collinear"):
