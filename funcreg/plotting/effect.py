@@ -13,7 +13,7 @@ from funcreg.design.design import Design
 from funcreg.design.factors import Factor
 from funcreg.design.variables import Argument
 from funcreg.plotting.axes import argument_label, line_points, own_points, smooth_points
-from funcreg.plotting.style import CATEGORIES
+from funcreg.plotting.style import CATEGORIES, diverging_scale
 from funcreg.results.functions import argument_names
 
 if TYPE_CHECKING:
@@ -147,6 +147,11 @@ class Effect:
     def clearance(self) -> Array:
         """How far the simultaneous band stays from zero; negative where it holds zero."""
         return np.abs(self.values) - self.simultaneous
+
+    @cached_property
+    def scale(self) -> tuple[Array, Array]:
+        """The levels and colours of its maps. Barely determined values, as at the edges, do not set them."""
+        return diverging_scale(self.values[(self.se <= 3 * np.nanmedian(self.se)) | (self.clearance > 0)])
 
     @cached_property
     def _band(self) -> tuple[Array, Array]:

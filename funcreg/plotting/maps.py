@@ -14,7 +14,7 @@ from funcreg.data import Axis
 from funcreg.design.variables import Argument
 from funcreg.plotting.axes import set_axis, spell
 from funcreg.plotting.effect import Dimension, Effect
-from funcreg.plotting.style import INK, PALE, diverging_scale, scale_ticks, short_number
+from funcreg.plotting.style import INK, PALE, scale_ticks, short_number
 from funcreg.plotting.text import write
 from funcreg.plotting.view import Panel, View
 
@@ -70,8 +70,8 @@ def marking(effect: Effect) -> str:
         else f"Nowhere does {band} exclude zero, so do not read much into any one patch."
     )
     grey = " Grey is out of the term's reach." if np.isnan(effect.values).any() else ""
-    beyond = np.nanmax(np.abs(effect.values)) > diverging_scale(effect.values)[0][-1]
-    peak = f" A small part lies beyond the scale. {extremes(effect)}" if beyond else ""
+    beyond = np.nanmax(np.abs(effect.values)) > effect.scale[0][-1]
+    peak = f" A part lies beyond the scale. {extremes(effect)}" if beyond else ""
     return f"Red is positive and blue is negative. {dots}{grey}{peak}"
 
 
@@ -91,7 +91,7 @@ def heatmap_view(effect: Effect) -> View:
     """Show a function of two arguments from above."""
 
     def draw(ax: Axes) -> None:
-        plane, scale = _plane(effect), diverging_scale(effect.values)
+        plane, scale = _plane(effect), effect.scale
         paint(ax, plane, *scale)
         for axis, dimension in ((ax.xaxis, plane.x), (ax.yaxis, plane.y)):
             set_axis(axis, dimension.argument, dimension.label)
@@ -108,7 +108,7 @@ def surface_view(effect: Effect) -> View:
     """Show a function of two arguments in perspective."""
 
     def draw(ax: Any) -> None:
-        plane, (levels, colours) = _plane(effect), diverging_scale(effect.values)
+        plane, (levels, colours) = _plane(effect), effect.scale
         x, y = np.meshgrid(plane.x.points, plane.y.points, indexing="ij")
         ax.plot_surface(
             x, y, plane.values, rcount=27, ccount=27, cmap=ListedColormap(colours),

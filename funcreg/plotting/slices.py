@@ -11,7 +11,6 @@ from funcreg.inference.bands import spaced
 from funcreg.plotting.axes import moments, set_axis
 from funcreg.plotting.effect import Dimension, Effect
 from funcreg.plotting.maps import Plane, colour_bar, extremes, marking, paint
-from funcreg.plotting.style import diverging_scale
 from funcreg.plotting.text import write
 from funcreg.plotting.view import Panel, View
 
@@ -67,7 +66,7 @@ def slices_view(effect: Effect) -> View:
 
     def draw(axes: np.ndarray) -> None:
         values, clearance = stack.arranged(effect.values), stack.arranged(effect.clearance)
-        (x, y), scale = stack.plane, diverging_scale(effect.values)
+        (x, y), scale = stack.plane, effect.scale
         for k, (ax, at) in enumerate(zip(axes.flat, chosen, strict=False)):
             paint(ax, Plane(x, y, values[at], clearance[at]), *scale, dots=14)
             title = ", ".join(names[j] for names, j in zip(stack.names, at, strict=True))

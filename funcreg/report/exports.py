@@ -14,7 +14,7 @@ from funcreg.inference.bands import spaced
 from funcreg.plotting.axes import ticks
 from funcreg.plotting.effect import Dimension, Effect
 from funcreg.plotting.slices import Stack
-from funcreg.plotting.style import diverging_scale, scale_ticks, short_number
+from funcreg.plotting.style import scale_ticks, short_number
 from funcreg.results.functions import tidy
 
 # Frames are 16-bit integers up to this size, and the one below its negative stands for "does not exist".
@@ -59,7 +59,7 @@ def _cell(label: object) -> str:
 
 def slider(effect: Effect) -> dict[str, Any]:
     """Return what the page needs to draw any slice of a function."""
-    stack, (levels, colours) = Stack(effect), diverging_scale(effect.values)
+    stack, (levels, colours) = Stack(effect), effect.scale
     shown = scale_ticks(levels)
     start = stack.chosen()[len(stack.chosen()) // 2]
     return {
