@@ -42,8 +42,8 @@ def fit_adaptive(
         del pilot, rough
         return _alternate(obs, blocks, plan, errors, logs, tick)[0]
 
-    # For a term that varies in time, correlated errors shift the weight from the differences between curves to
-    # the wiggles within them. Where the two tell different stories, that costs accuracy on new curves.
+    # For a term that varies in time, correlated errors shift the weight from the differences between curves
+    # to the wiggles within them. Where the two tell different stories, that costs accuracy on new curves.
     tick()
     choice = pilot.by_order(logs, warm=True)
     independent = pilot.solve(choice.logs + choice.caution)
