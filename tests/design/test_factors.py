@@ -127,3 +127,11 @@ def test_knots_follow_the_times_and_keep_exact_integrals():
     points, weights = np.hstack([quadrature(a, b, 4) for a, b in pairwise(times)])
     assert_allclose(basis(points) @ np.linalg.solve(basis(times), values), CubicSpline(times, values)(points))
     assert_allclose(basis.gram, basis(points).T * weights @ basis(points), atol=1e-12)
+
+
+def test_the_effect_of_one_point_does_not_ring_at_the_ends_of_the_predictor():
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((300, 24))
+    res = fr.fosr("y ~ f(x)", {"x": x, "y": x[:, 11] + 0.1 * rng.standard_normal(300)}).fit()
+    beta = res.coef("f(x)", s=np.arange(1, 24.1, 0.5)).values
+    assert np.abs(np.r_[beta[:8], beta[-8:]]).max() < 0.3 * beta.max()

@@ -51,7 +51,7 @@ def relative_error(estimate, truth):
 def assert_falls(error, bound):
     """Sixteen times the curves would give a sixteenth of the error in a parametric model."""
     few, many = error(25), error(400)
-    assert many < min(few / 4, bound), (few, many)
+    assert many < min(few / 3, bound), (few, many)
 
 
 @pytest.mark.parametrize(

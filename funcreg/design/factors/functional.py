@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from funcreg._typing import Array
+from funcreg.basis.knotted import follow_times
 from funcreg.data import Dataset
 from funcreg.design.directions import directions
 from funcreg.design.factors.base import Factor, Setting, basis_size
@@ -44,9 +45,13 @@ class FunctionalFactor(Factor):
         presmooth = options.get("presmooth", True)
         if not isinstance(presmooth, bool):
             raise ModelError(f"presmooth for {special.name} must be True or False, not {presmooth!r}.")
-        size = basis_size(options.get("k", min(setting.size, count_points(curves))), special.name)
+        points = count_points(curves)
+        size = basis_size(options.get("k", min(setting.size, points)), special.name)
         argument = Argument.of(label, curves, options.get("period"))
         basis = argument.make_basis(options.get("basis", "bspline"), size)
+        if not setting.paper:
+            # Only the ends are widened: knots that follow an uneven grid made the coefficients noisier.
+            basis = follow_times(basis, np.linspace(*curves.domain, points))
         smoother = Smoother.fit(curves.values, curves.grid, basis, presmooth=presmooth, name=label)
         rotation, roughness = directions(basis, setting.paper)
         return cls(special.expression, argument, roughness, smoother, rotation)
