@@ -98,6 +98,8 @@ def _alternate(
                 found = fit_errors(obs, plan.kernel, plan.period, residuals, tolerance=tolerance)
             errors = found.errors
         settled = gain < negligible or (searching and not afresh and gain < _SMALL_GAIN * obs.n_points)
+        if not choice.converged and rounds > least_rounds:
+            break
         if settled and rounds >= least_rounds:
             if gain >= negligible:
                 solution = Search(pose(obs, errors), blocks, plan.criterion, plan.n_nu).solve(logs)

@@ -17,7 +17,7 @@ Objective: TypeAlias = Callable[[Array], tuple[float, Callable[[], Array]]]
 _LOWER, _UPPER = np.array([-23, -12, -12, -1, -1.0]), np.array([20, 10, 10, 1.6, 1.6])
 PULL = np.array([1, 1, 1, 36, 36]) / 30
 _GRADIENT_TOLERANCE = 0.1
-_MAX_EVALUATIONS = 150
+EVALUATIONS = 150
 # Steps in the log size that are tried before a term's first search, since the criterion has plateaus.
 SCAN = (4.0, 0.0, -4.0, -8.0, -13.0)
 
@@ -49,6 +49,10 @@ class Coordinates:
         self._scale = np.sqrt(PULL / PULL[SIZE])[self._kinds]
         self.typical = self.vector(typical_logs(family.blocks) if typical is None else typical)
         self.bounds = np.c_[_LOWER[self._kinds], _UPPER[self._kinds]] * self._scale[:, None]
+
+    def limit_size(self, least: float) -> None:
+        """Keep every log size above a value."""
+        self.bounds[self._kinds == SIZE, 0] = least
 
     def vector(self, logs: Array) -> Array:
         """Average the tied parameters."""
@@ -82,11 +86,11 @@ def drawn_in(objective: Objective, space: Coordinates) -> Callable[[Array], tupl
     return total
 
 
-def descend(objective: Objective, space: Coordinates, start: Array) -> Choice:
-    """Minimize an objective, with its pull, from the logs `start`."""
+def descend(objective: Objective, space: Coordinates, start: Array, budget: int = EVALUATIONS) -> Choice:
+    """Minimize an objective, with its pull, from the logs `start`, in about `budget` evaluations."""
     if not len(space.typical):
         return Choice(start)
-    options = {"ftol": 1e-13, "gtol": _GRADIENT_TOLERANCE, "maxfun": _MAX_EVALUATIONS}
+    options = {"ftol": 1e-13, "gtol": _GRADIENT_TOLERANCE, "maxfun": budget}
     found = minimize(
         drawn_in(objective, space),
         space.vector(start),

@@ -10,7 +10,7 @@ from funcreg.estimation.problem import System
 from funcreg.estimation.ridge import Ridges, factorize
 from funcreg.estimation.split import SplitProblem, SplitSystem
 
-_MAX_STEPS = 3000
+_MAX_STEPS = 1000
 
 
 class IterativeSystem(SplitSystem):

@@ -11,7 +11,8 @@ from funcreg._typing import Array
 from funcreg.design.block import Block
 from funcreg.estimation.criteria import CRITERIA
 from funcreg.estimation.dense import DenseProblem
-from funcreg.estimation.descent import PULL, SCAN, Choice, Coordinates, descend, scan
+from funcreg.estimation.descent import EVALUATIONS, PULL, SCAN, Choice, Coordinates, descend, scan
+from funcreg.estimation.gappy import GappyProblem
 from funcreg.estimation.objectives import (
     averaged,
     by_differences,
@@ -32,6 +33,10 @@ _HOPELESS = 3.0
 # An order that only just won was probably lucky, and a polynomial punishes luck on outlying curves. So its
 # log size is raised by this over the standard errors of its gain.
 _CAUTION = 2.0
+# The solves that one descent may spend on numerical gradients.
+_SOLVES = 400
+# Below this log size, iterative solves crawl and their approximate degrees of freedom mislead a criterion.
+_LEAST_ITERATIVE_SIZE = -7.0
 
 
 class Search:
@@ -121,6 +126,7 @@ class Search:
         family, columns = self.subset(awake)
         space = Coordinates(family, logs[awake], self.problem.shares_t(len(columns)), typical[awake])
         penalty, validation, by_curve = self.penalty(logs), None, obs.summary is None
+        budget = EVALUATIONS
         if self.criterion == "cv":
             validation = remembering(self.problem.validation(penalty, columns))
             objective = from_validation(validation, family, obs.count, by_curve and self._robust)
@@ -133,6 +139,9 @@ class Search:
             objective = from_evidence(self.problem.evidence(penalty, columns), family)
         else:
             objective = by_differences(partial(self._score, logs, awake), space)
+            budget = _SOLVES // (len(space.typical) + 1)
+            if isinstance(self.problem, GappyProblem):
+                space.limit_size(_LEAST_ITERATIVE_SIZE)
         start = space.logs(space.vector(logs[awake]))
         if (moved := (new & ordinary)[awake]).any():
             step = scan(objective, start, moved, _HOPELESS if old.any() else np.inf)
@@ -141,7 +150,7 @@ class Search:
             if validation and by_curve and old.any() and step == max(SCAN):
                 logs[awake] = start
                 return Choice(logs), np.full(len(obs.y), np.nan)
-        found = descend(objective, space, start) if polish else Choice(start)
+        found = descend(objective, space, start, budget) if polish else Choice(start)
         logs[awake] = found.logs
         errors = validation(family.matrix(found.logs))[0] if validation and by_curve and polish else None
         return Choice(logs, found.converged, found.value), errors
@@ -150,5 +159,7 @@ class Search:
         """Return one of the paper's criteria, on the scale of a deviance, with `own` logs for some terms."""
         logs = logs.copy()
         logs[awake] = own
+        if isinstance(self.problem, GappyProblem):
+            logs[:, SIZE] = np.maximum(logs[:, SIZE], _LEAST_ITERATIVE_SIZE)
         score = min(CRITERIA[self.criterion](self.solve(logs)), 1e300)
         return self.problem.obs.n_points * float(np.log(score)) if self.criterion == "gcv" else score
