@@ -2,17 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import eigh
 
-from funcreg._typing import Array, Rows
+from funcreg._linalg import chunks
+from funcreg._typing import Array
 from funcreg.basis import Basis
 from funcreg.design.curve_prior import CurveMoments, CurvePrior, estimate_prior
 from funcreg.exceptions import DataError
 
-_CHUNK_CELLS = 2**16
+# Chunks of this size stay in the cache.
+_chunks = partial(chunks, floats=2**16)
 # The prior is estimated from at most this many curves.
 _SAMPLE_CURVES = 1000
 # The least ratio of the eigenvalues of B'B at which plain least squares is trusted.
@@ -207,11 +209,6 @@ class Smoother:
                 f"its times determine only {rank} of {self.basis.size} coefficients. "
                 "Lower k, or use presmooth=True."
             )
-
-
-def _chunks(count: int, width: int) -> Iterator[Rows]:
-    step = max(1, _CHUNK_CELLS // width)
-    return (slice(start, start + step) for start in range(0, count, step))
 
 
 def _summarize(values: Array, design: Array) -> CurveMoments | None:

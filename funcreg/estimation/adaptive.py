@@ -19,7 +19,7 @@ _MAX_ROUNDS = 12
 _NEGLIGIBLE_GAIN = 1.0
 # A gain below this for each point moves the error parameters too little to be worth another search.
 _SMALL_GAIN = 0.03
-# If a rough fit predicts this many times worse with correlated errors, no search will save them.
+# Correlated errors that predict this many times worse than independent ones are given up without a test.
 _FAR_WORSE = 1.3
 
 
@@ -51,7 +51,8 @@ def fit_adaptive(
     logs = search.rough_start(logs)
     if search.solve(logs).held_out_error < _FAR_WORSE * rough.held_out_error:
         estimate, correlated = _alternate(obs, blocks, plan, errors, logs, tick)
-        if search.gain(_squares(correlated), _squares(independent)) <= 1:
+        is_close = correlated.held_out_error < _FAR_WORSE * independent.held_out_error
+        if is_close and search.gain(_squares(correlated), _squares(independent)) <= 1:
             return estimate
     errors = fit_errors(obs, "iid", None, pilot.problem.corrected(independent.system)).errors
     note = (

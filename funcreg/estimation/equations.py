@@ -94,18 +94,17 @@ class GroupEquations:
         groups, count = regressors.groups, regressors.n_groups
         assert groups is not None
         information, cross = np.zeros((count, size, size)), np.zeros((count, size, regressors.n_fixed * size))
-        for rows in chunks(len(groups), problem.obs.y.shape[1] * cross.shape[2]):
-            if regressors.varying is None:
-                each = regressors.static[rows, None, :, None] * problem.information[rows, :, None, :]
-            else:
+        np.add.at(information, groups, problem.information)
+        if regressors.varying is None:
+            members = np.split(np.argsort(groups), np.cumsum(np.bincount(groups, minlength=count))[:-1])
+            for own, curves in zip(cross.reshape(count, size, -1, size), members, strict=True):
+                np.matmul(regressors.static[curves].T, problem.information[curves].swapaxes(0, 1), out=own)
+        else:
+            for rows in chunks(len(groups), problem.obs.y.shape[1] * cross.shape[2]):
                 psi = problem.psi if problem.psi.ndim == 2 else problem.psi[rows]
-                each = (
-                    np.swapaxes(psi, -1, -2)
-                    @ curve_designs(problem, regressors, np.arange(len(groups))[rows])[1]
-                )
-            for group, own, own_cross in zip(groups[rows], problem.information[rows], each, strict=True):
-                information[group] += own
-                cross[group] += own_cross.reshape(size, -1)
+                weighted = curve_designs(problem, regressors, np.arange(len(groups))[rows])[1]
+                for group, own in zip(groups[rows], psi.mT @ weighted, strict=True):
+                    cross[group] += own
         return cls(information, cross, regressors.sum_by_group(problem.direction_scores(problem.obs.y)))
 
     def roots(self, penalty: Array) -> Array:

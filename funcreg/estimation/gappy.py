@@ -20,13 +20,18 @@ class IterativeSystem(SplitSystem):
     """
 
     def __init__(
-        self, ridges: Ridges, penalty: Array, static: Array, information: Array, scores: Array
+        self, ridges: Ridges, penalty: Array, static: Array, information: Array, scores: Array, points: int
     ) -> None:
-        self._static, self._information = static, information
+        self._static, self._information, self._points = static, information, points
         super().__init__(ridges, penalty, static.T @ scores)
         # One step of refinement makes the accuracy relative to the noise, and not to the response's level.
         remainder = static.T @ scores - self._multiply(self.theta[None])[0]
         self.theta = self.theta + self.solve(remainder, 1e-2)
+
+    @property
+    def edf(self) -> Array:
+        """The preconditioner's (p, L) effective degrees of freedom, capped at the number of points."""
+        return self.ridges.edf * min(1.0, self._points / max(self.ridges.edf.sum(), 1.0))
 
     def _multiply(self, stack: Array) -> Array:
         count, width, size = stack.shape
@@ -72,7 +77,8 @@ class GappyProblem(SplitProblem):
     def system(self, penalty: Array) -> IterativeSystem:
         """Solve at a penalty."""
         ridges = factorize(self._gram, penalty, self.obs.centred)
-        return IterativeSystem(ridges, penalty, self.obs.regressors.static, self.information, self._scores)
+        static = self.obs.regressors.static
+        return IterativeSystem(ridges, penalty, static, self.information, self._scores, self.obs.n_points)
 
     def _own_scores(self, coefficients: Array) -> Array:
         return self._scores - (coefficients[:, None] @ self.information)[:, 0]
