@@ -16,7 +16,7 @@ _GAPS = 0.3
 
 
 def score(task, order, gaps=0.0):
-    """Return the relative error on complete held-out curves and the seconds, with gaps in the training data."""
+    """Return the relative error on complete held-out curves and the seconds, with gaps in training."""
     rng = np.random.default_rng(0)
     seen = {name: curves.mask(rng.uniform(size=curves.shape) < gaps) for name, curves in task.data.items()}
 

@@ -1,4 +1,4 @@
-"""Fit a model on some subjects and predict the others, with funcreg or with mgcv, in CPU time on one thread."""
+"""Fit on some subjects and predict the others, with funcreg or with mgcv, in CPU time on one thread."""
 
 import json
 import os

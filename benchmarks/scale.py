@@ -104,9 +104,7 @@ def groups(rng):
     data = {"x": fr.Curves(x, grid), "y": fr.Curves(y + own, grid), "group": group}
     result, seconds = timed(lambda: fit(_QUADRATIC + " + re(group)", data))
     error = np.mean((np.asarray(result.fittedvalues) - mean - own) ** 2) / (mean + own).var()
-    print(
-        f"1,000 groups of 4 curves of 48 points: {seconds:.2f} s, error {error:.2g}, converged {result.converged}"
-    )
+    print(f"1,000 groups of 4 curves: {seconds:.2f} s, error {error:.2g}, converged {result.converged}")
 
 
 CASES = {"many": many, "million": million, "long": long, "own-times": own_times, "groups": groups}
