@@ -68,8 +68,10 @@ def _columns(solution: Solution, block: Block, shape: Array) -> float:
         trial = _refit(solution, block, size * mass * shape)
         excess = _falls(null, trial, total)[0, 0] - np.trace(_falls(null, trial, scores))
         between = _falls(null, trial, unit_scores(trial, held_out_errors(trial), _MOST_UNITS))
+        # With the diagonal, a few dominant units make the tail longer, as they should.
+        skew = _skew(np.sum(between**2), np.sum(between @ between * between))
         np.fill_diagonal(between, 0)
-        pvalues.append(_tail(excess, np.sum(between**2), np.sum(between @ between * between)))
+        pvalues.append(_tail(excess, np.sum(between**2), skew))
     return _combine(np.array(pvalues))
 
 
@@ -92,18 +94,19 @@ def _groups(solution: Solution, block: Block) -> float:
             np.sum(gram @ gram * gram) - 3 * norms @ np.sum(own @ gram * own, axis=1) + 2 * np.sum(norms**3)
         )
         moments += np.sum(own.sum(axis=0) ** 2) - norms.sum(), np.sum(gram**2) - norms @ norms, cube
-    return _tail(*moments)
+    return _tail(moments[0], moments[1], _skew(*moments[1:]))
 
 
-def _tail(excess: float, square: float, cube: float) -> float:
-    """Return the upper tail of a quadratic form in random signs, by a chi-square with three of its moments.
+def _skew(square: float, cube: float) -> float:
+    """Return a quadratic form's skewness over that of one squared normal, from its matrix's power traces."""
+    return max(cube / square**1.5, 0.01) if square > _SMALLEST**0.5 else 1.0
 
-    `square` and `cube` are the traces of the powers of its matrix, whose diagonal is zero.
-    """
+
+def _tail(excess: float, square: float, skew: float) -> float:
+    """Return the upper tail of a centred quadratic form with variance ``2 * square``, as of a chi-square."""
     if not square > _SMALLEST:
         return 1.0
-    freedom = 1 / max(cube / square**1.5, 0.01) ** 2
-    return float(chdtrc(freedom, max(freedom + excess * np.sqrt(freedom / square), 0)))
+    return float(chdtrc(skew**-2, max(skew**-2 + excess / skew / np.sqrt(square), 0)))
 
 
 def _combine(pvalues: Array) -> float:

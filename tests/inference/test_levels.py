@@ -5,7 +5,7 @@ import pytest
 from coverage_cells import Cell, judge_bands, judge_test
 from scipy import stats
 
-from funcreg.inference.term_tests import _combine, _tail
+from funcreg.inference.term_tests import _combine, _skew, _tail
 
 pytestmark = pytest.mark.filterwarnings("ignore::funcreg.FuncregWarning")
 
@@ -37,9 +37,8 @@ def test_tail_of_a_quadratic_form_against_random_signs():
     np.fill_diagonal(matrix, 0)
     signs = rng.choice([-1.0, 1.0], (20_000, 80))
     critical = np.quantile(np.sum(signs @ matrix * signs, axis=1), 0.95)
-    assert _tail(critical, np.sum(matrix**2), np.trace(matrix @ matrix @ matrix)) == pytest.approx(
-        0.05, abs=0.008
-    )
+    skew = _skew(np.sum(matrix**2), np.trace(matrix @ matrix @ matrix))
+    assert _tail(critical, np.sum(matrix**2), skew) == pytest.approx(0.05, abs=0.008)
 
 
 def test_combined_pvalues_are_the_cauchy_rule():
