@@ -15,13 +15,13 @@ from funcreg.estimation.problem import DRAW_TOLERANCE, System
 from funcreg.estimation.search import PULL, Search
 from funcreg.estimation.solution import Solution
 from funcreg.inference.covariance import DRAWS, Covariance, from_draws
-from funcreg.inference.scores import error_proxies, residual_freedom, unit_scores
+from funcreg.inference.scores import error_proxies, held_out_errors, residual_freedom, unit_scores
 
 _PENALTIES = 8
 _MOST_UNITS = 1000
 # A surface is rarely as rough in all its arguments at once as the prior allows, so on average only this share
 # of the prior's variance is counted for it.
-_PRIOR_SHARE = 0.4
+_PRIOR_SHARE = 0.25
 _UNSEEN_ROUGHNESS = -5.0
 # The posterior of a log size is followed until its deviance has risen by this much, or to these limits.
 _NEGLIGIBLE, _SMALLEST, _LARGEST = 7.0, -23.0, 24.0
@@ -32,7 +32,10 @@ def robust_covariance(
 ) -> Covariance:
     """Return the default covariance. Without the `logs` of a searched penalty, the fit's own is held."""
     rng, problem, proxies = np.random.default_rng(seed), solution.problem, error_proxies(solution)
-    scores, n_fixed = unit_scores(solution, proxies, _MOST_UNITS), problem.obs.regressors.n_fixed
+    scores, n_fixed = (
+        unit_scores(solution, held_out_errors(solution), _MOST_UNITS),
+        problem.obs.regressors.n_fixed,
+    )
     spread = np.ones(len(problem.roughness)) if problem.paper else _spread(solution, proxies)
     systems = iter([solution.system]) if logs is None else _plausible(solution, blocks, logs, spread, rng)
     count, errors = DRAWS // (1 if logs is None else _PENALTIES), []

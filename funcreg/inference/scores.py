@@ -48,8 +48,11 @@ def unit_scores(solution: Solution, residuals: Array, most: int) -> Array:
 
 
 def residual_freedom(solution: Solution) -> float:
-    """Return the degrees of freedom left for the variance, in the direction that uses the most."""
+    """Return the degrees of freedom of a sandwich variance.
+
+    They are half of those left in the direction that uses the most, as scores have heavier tails than errors.
+    """
     obs = solution.problem.obs
     units = obs.count if obs.clusters is None else obs.regressors.n_groups
     used = solution.system.edf[: obs.regressors.n_fixed].sum(axis=0).max()
-    return float(max(units - used, units / 4, 2))
+    return float(max((units - used) / 2, units / 4, 2))
