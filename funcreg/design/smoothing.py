@@ -76,8 +76,8 @@ class Smoother:
         result = np.full((len(values), self.basis.size), np.nan)
         if self._is_training_grid(grid):
             matrix, offset = self.linear_map(grid)
-            for rows in _chunks(len(values), len(grid)):
-                result[rows] = values[rows] @ matrix + offset
+            for part in _chunks(len(values), len(grid)):
+                result[part] = values[part] @ matrix + offset
         remaining = np.flatnonzero(np.isnan(result[:, 0]))
         for rows, times, design, centred, grams, products in self._batches(values, grid, remaining):
             if self.level is None:

@@ -85,8 +85,7 @@ class SpectralRidges(Ridges):
     def __init__(self, gram: Array, penalty: Array, apart: int, rows: Array | None = None) -> None:
         self._apart = apart
         self._seen: tuple[Array, Array] | None = None
-        self._scale = np.r_[np.ones(apart), penalty[apart:, 0] ** -0.5]
-        scale = self._scale[apart:]
+        scale = penalty[apart:, 0] ** -0.5
         if rows is not None and len(rows) < len(scale):
             scaled = rows[:, apart:] * scale
             values, vectors = np.linalg.eigh(scaled @ scaled.T)
@@ -96,11 +95,11 @@ class SpectralRidges(Ridges):
             values, vectors = np.linalg.eigh(gram[apart:, apart:] * scale * scale[:, None])
         self._vectors = np.zeros((len(gram), apart + len(values)))
         self._vectors[:apart, :apart], self._vectors[apart:, apart:] = 1.0, vectors
-        self._values = np.r_[np.diag(gram)[:apart], np.maximum(values, 0)]
-        self._map = self._vectors * self._scale[:, None]
-        self._ridge = np.vstack(
-            [penalty[:apart], np.tile(penalty[apart] / penalty[apart, 0], (len(values), 1))]
-        )
+        self._values = np.concatenate([gram.diagonal()[:apart], np.maximum(values, 0)])
+        self._map = self._vectors.copy()
+        self._map[apart:] *= scale[:, None]
+        self._ridge = np.empty((len(self._values), penalty.shape[1]))
+        self._ridge[:apart], self._ridge[apart:] = penalty[:apart], penalty[apart] / penalty[apart, 0]
         self._inverse = 1 / (self._values[:, None] + self._ridge)
 
     def solve(self, right: Array) -> Array:
@@ -134,7 +133,7 @@ class SpectralRidges(Ridges):
         by_row = np.vecdot(vectors @ mixed, vectors)[:, None]
         by_direction = own[apart:].sum(axis=0)
         spread = by_row / len(by_direction) + (by_direction - by_direction.mean()) / len(by_row)
-        return -np.vstack([own[:apart], spread])
+        return -np.concatenate([own[:apart], spread])
 
     @cached_property
     def edf(self) -> Array:
