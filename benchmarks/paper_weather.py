@@ -82,13 +82,13 @@ def draw_curves(ax, curves, snowy, title):
 def plot_fits(data, fits, snowy, path):
     figure = Figure(figsize=(10, 5.5), layout="constrained")
     top, bottom = figure.subplots(2, 3, sharex=True)
+    for ax, leader in ((top[1], top[0]), (top[2], top[0]), (bottom[2], bottom[1])):
+        ax.sharey(leader)
     draw_curves(top[0], data["log_precip"], snowy, "Log precipitation")
     draw_curves(bottom[0], data["temp"], snowy, "Temperature (°C)")
     for j, order in enumerate(ORDERS, 1):
         draw_curves(top[j], fits["paper", order].predict(t=np.linspace(1, 12, 67)), snowy, f"Fitted, {order}")
         draw_curves(bottom[j], fits["paper", order].resid, snowy, f"Residuals, {order}")
-        top[j].sharey(top[0])
-    bottom[2].sharey(bottom[1])
     top[0].legend(loc="lower right")
     figure.savefig(path, dpi=80)
 

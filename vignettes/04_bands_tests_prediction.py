@@ -58,7 +58,7 @@ ax.plot(s, pointwise["estimate"], label="estimate")
 ax.plot(s, beta(s, 0.5), "k--", label="truth")
 ax.axhline(0, color="0.5", linewidth=0.8)
 ax.set(xlabel="s", ylabel="β(s, 0.5)")
-ax.legend()
+ax.legend(fontsize="small")
 
 # %% [markdown]
 # The effect is established around s = 0.25, and nowhere in the last third. A band that holds zero does not
@@ -81,7 +81,7 @@ for label, obs, shade in (("for its own curve", True, 0.2), ("for the mean", Fal
     ax.fill_between(band.lower.columns, *limits, color="C0", alpha=shade, label=label)
 ax.plot(test["y"].loc[subject], "k.", label="observed")
 ax.set(title="Simultaneous 95% bands for one new subject", xlabel="t", ylabel="y")
-ax.legend()
+ax.legend(fontsize="small")
 
 # %% [markdown]
 # Now count how often each kind of band holds, over all 500 new subjects.
