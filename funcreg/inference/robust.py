@@ -57,7 +57,11 @@ def _spread(solution: Solution, proxies: Array) -> Array:
     """Return how many times larger the errors are in each direction than the kernel says."""
     problem = solution.curves.problem
     squares = np.sum(problem.direction_scores(proxies) ** 2, axis=0)
-    return np.sqrt(np.maximum(squares / np.einsum("nll->l", problem.information), 1e-6))
+    ratios = np.maximum(squares / np.einsum("nll->l", problem.information), 1e-6)
+    if problem.obs.regressors.varying is not None:
+        # Such terms tie the directions together, and unequal scales would describe data that cannot occur.
+        ratios[:] = np.average(ratios, weights=np.maximum(solution.system.edf.sum(axis=0), 1e-12))
+    return np.sqrt(ratios)
 
 
 def _plausible(

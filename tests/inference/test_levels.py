@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
-from coverage_cells import Cell, judge_bands, judge_test
+from coverage_cells import Cell, draw, judge_bands, judge_test
 from scipy import stats
 
+from funcreg.inference import robust
 from funcreg.inference.term_tests import _combine, _skew, _tail
 
 pytestmark = pytest.mark.filterwarnings("ignore::funcreg.FuncregWarning")
@@ -44,3 +45,12 @@ def test_tail_of_a_quadratic_form_against_random_signs():
 def test_combined_pvalues_are_the_cauchy_rule():
     pvalues = np.array([0.01, 0.3, 0.8])
     assert _combine(pvalues) == pytest.approx(stats.cauchy.sf(stats.cauchy.isf(pvalues).mean()))
+
+
+def test_the_evidence_for_a_historical_term_has_a_minimum(monkeypatch):
+    seen = []
+    monkeypatch.setattr(
+        robust, "_quantiles", lambda deviance, start: seen.append(deviance) or np.full(8, start)
+    )
+    draw(Cell("hist", 60), 0).model.fit().conf_int("hist(x)")
+    assert seen[0](-14.0) > seen[0](-8.0) > seen[0](-2.0)
