@@ -15,6 +15,8 @@ from datasets import take
 import funcreg as fr
 
 warnings.simplefilter("ignore", fr.FuncregWarning)
+# The first fit loads most of the package, which is not what is measured.
+fr.fosr("precip ~ f(temp)", fr.datasets.canadian_weather()).fit()
 
 
 def timed(work):

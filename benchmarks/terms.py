@@ -60,7 +60,7 @@ def read_cases(root):
         "conc": Case(
             "no2 ~ conc(co) + conc(temp)",
             mean + "".join(f' + s(t, by={x}, bs="ps", k=20)' for x in air.predictors),
-            "gam",
+            "bam",
             air.data,
             air.folds,
         ),
