@@ -22,7 +22,7 @@ from funcreg.results.storage.codec import all_kinds, encode
 COUNT, TIMES = 15, [1, 2, 3, 4, 5, 6]
 # name: the formula, the options of fosr and of fit, and whether the data are saved
 MODELS = {
-    "quadratic": ("y ~ f(x, k=4)**2 + C(g)", {"k": 4}, {}, True),
+    "quadratic": ("y ~ f(x, k=4)**2 + C(g)", {"k": 5}, {}, True),
     "quadratic_without_data": ("y ~ f(x, k=3)**2", {"k": 3}, {"cov_type": "cluster"}, False),
     "every_factor": ("y ~ conc(x) + hist(z, k=3, lag=2) + s(age, k=4) + re(g)", {"k": 3}, {}, True),
     "paper": (
