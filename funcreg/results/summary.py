@@ -13,6 +13,8 @@ from statsmodels.iolib.summary2 import Summary
 from funcreg.results.statistics import Statistics
 
 _WIDTH = 78
+# The level of the tests and bands is measured from about this many independent units up.
+_FEW_UNITS = 25
 _LATEX = {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}",
     ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}",
@@ -136,6 +138,10 @@ def remarks(results: Statistics) -> list[str]:
         lines.append(
             f"Set to zero, as held-out curves were not clearly predicted better with it: {', '.join(idle)}."
         )
+    grouping = results._fit.design.grouping
+    units, kind = (grouping.width, "groups") if grouping else (results.nobs, "subjects")
+    if units < _FEW_UNITS:
+        lines.append(f"With only {units} {kind}, the tests and bands may be far from their stated level.")
     return lines + results.notes
 
 

@@ -93,3 +93,8 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
         file.write(b"new")
         raise OSError(28, "No space left on device")
     assert path.read_text() == "old" and list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(("n", "is_few"), [(8, True), (30, False)])
+def test_the_summary_cautions_about_few_subjects(n, is_few):
+    assert (f"With only {n} subjects" in str(fr.fosr("level ~ age", sample(n)).fit().summary())) == is_few
