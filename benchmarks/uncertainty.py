@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 from coverage_cells import Cell, judge_bands, judge_test
+from matplotlib.figure import Figure
 
 import funcreg as fr
 from funcreg.fitting.progress import in_parallel
@@ -30,7 +31,7 @@ STUDIES = {
     "level": [replace(cell, effect=0.0) for cell in [*MAIN, Cell("linear", 35), *TERMS]],
     "power": [
         Cell("quadratic", n, effect=effect)
-        for n, effects in ((35, (0.2, 0.4, 0.8)), (150, (0.05, 0.1, 0.2)))
+        for n, effects in ((35, (0, 0.2, 0.4, 0.8)), (150, (0, 0.05, 0.1, 0.2)))
         for effect in effects
     ],
 }
@@ -58,13 +59,26 @@ def test_rows(cell, outcomes):
     yield cell.label, *(percent(np.array(outcomes) < level) for level in (0.05, 0.01))
 
 
+def draw_power(rates, path):
+    """Draw the share of rejections at 5%, given as (n, effect, share), against the effect."""
+    figure = Figure(figsize=(5, 3), layout="constrained")
+    ax, rates = figure.subplots(), np.array(rates)
+    for n in np.unique(rates[:, 0]):
+        ax.plot(*rates[rates[:, 0] == n, 1:].T, "o-", label=f"{n:.0f} curves")
+    ax.axhline(0.05, color="grey", linestyle=":", label="5%")
+    ax.set(xlabel="size of γ, relative to the study of bands", ylabel="share rejected", ylim=(0, 1.02))
+    ax.legend(frameon=False)
+    figure.savefig(path, dpi=100)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=STUDIES)
     parser.add_argument("--replicates", type=int, default=400)
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--only", default="", help="run the cells whose label contains this text")
-    args = parser.parse_args()
+    parser.add_argument("--figure", help="where the power study draws its curves")
+    args, rates = parser.parse_args(), []
     judge, rows, header = (
         judge_bands,
         band_rows,
@@ -80,6 +94,10 @@ def main():
             )
             for row in rows(cell, outcomes):
                 print("| " + " | ".join(row) + " |", flush=True)
+            if args.study == "power":
+                rates.append((cell.n, cell.effect, np.mean(np.array(outcomes) < 0.05)))
+    if args.figure and rates:
+        draw_power(rates, args.figure)
 
 
 if __name__ == "__main__":

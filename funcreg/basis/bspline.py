@@ -37,7 +37,8 @@ class BSplineBasis(Basis):
         return BSpline.construct_fast(knots, folding, degree)
 
     def _evaluate(self, u: Array, order: int = 0) -> Array:
-        return self._spline(u, nu=order)
+        # Older versions of scipy crash on a derivative above the degree.
+        return self._spline(u, nu=order) if order <= self._degree else np.zeros_like(self._spline(u))
 
     def _antiderivative(self, u: Array) -> Array:
         return self._spline.antiderivative()(u)

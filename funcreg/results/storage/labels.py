@@ -25,7 +25,7 @@ def in_zone(moments: Any, zone: str | float | None) -> Any:
     if zone is None:
         return moments
     # Given text, pandas would also take the name of any file.
-    found = ZoneInfo(zone) if isinstance(zone, str) else dt.timezone(dt.timedelta(seconds=zone))
+    found = ZoneInfo(zone).key if isinstance(zone, str) else dt.timezone(dt.timedelta(seconds=zone))
     return moments.tz_localize("UTC").tz_convert(found)
 
 
