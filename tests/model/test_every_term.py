@@ -18,6 +18,9 @@ MODELS = {
     "y ~ f(x, k=4)**2 + region + re(subject)": {"weights": "w"},
     "y ~ hist(x, k=3, lag=0.5) + conc(x):age + s(age, k=4)": {},
     "case ~ f(x) + f(x):f(z)": {"family": "binomial"},
+    "y ~ hist(x, k=3)**2 + conc(z)**2": {},
+    "count ~ f(x)": {"family": "poisson"},
+    "level ~ f(x)**2": {},
 }
 
 
