@@ -11,12 +11,17 @@ from typing import BinaryIO
 from funcreg.exceptions import StorageError
 
 
+def resolved(path: str | os.PathLike) -> Path:
+    """Return the file that a path stands for, through ``~`` and links."""
+    return Path(os.path.realpath(os.path.expanduser(path)))
+
+
 @contextmanager
 def replacing(path: str | os.PathLike) -> Iterator[BinaryIO]:
     """Yield a binary file that takes the place of `path` only when it is complete."""
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise StorageError(f"The place to write must be a file name, not {path!r}.")
-    target = Path(os.path.realpath(os.path.expanduser(path)))
+    target = resolved(path)
     if target.exists() and not target.is_file():
         raise StorageError(f"Cannot write {path}: it is a folder or a device. Give a file name.")
     draft = target.with_name(f".{secrets.token_hex(8)}.part")

@@ -29,8 +29,7 @@ def fit(args: Namespace) -> None:
     """Fit a model to files."""
     formula = read_formula(args.formula)
     check_outputs(args, given(args, "save", "report").values())
-    expressions = [formula.response, *(special.expression for special in formula.specials)]
-    wanted = [*(name for each in expressions for name in each.variables), *formula.scalar_variables]
+    wanted = [*formula.response.variables, *formula.predictor_variables]
     data = read_data(args, [*wanted, *given(args, "weights").values()])
     model = fosr(args.formula, data, **given(args, *_FOR_MODEL))
     results = model.fit(**given(args, *_FOR_FIT), progress=False if args.quiet else None)

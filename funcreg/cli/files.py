@@ -7,6 +7,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+from funcreg._files import resolved
 from funcreg.data.files.formats import SUFFIXES
 from funcreg.data.files.options import Options, as_texts
 from funcreg.data.files.reader import read_source
@@ -39,7 +40,7 @@ def check_outputs(args: argparse.Namespace, outputs: Iterable[str]) -> None:
     """Refuse, before any long work, to write over an input or where writing is bound to fail."""
     taken = dict.fromkeys(_inputs(args), "an input of this command")
     for output in outputs:
-        target = _resolved(output)
+        target = resolved(output)
         for other, role in taken.items():
             if target == other or (
                 os.path.exists(target) and os.path.exists(other) and target.samefile(other)
@@ -50,17 +51,13 @@ def check_outputs(args: argparse.Namespace, outputs: Iterable[str]) -> None:
         if not os.path.isdir(target.parent) or not os.access(target.parent, os.W_OK):
             raise StorageError(f"Cannot write {output}: its folder is missing or not writable. Give another.")
         taken[target] = "also another output of this command"
-    if "templates" in args and not os.path.isdir(_resolved(args.templates)):
+    if "templates" in args and not os.path.isdir(resolved(args.templates)):
         raise StorageError(f"--templates {args.templates} is not a folder. Give the one with your templates.")
-
-
-def _resolved(path: str) -> Path:
-    return Path(os.path.realpath(os.path.expanduser(path)))
 
 
 def _inputs(args: argparse.Namespace) -> list[Path]:
     data = sources(getattr(args, "data", []))
     named = [*(data.values() if isinstance(data, dict) else data), *getattr(args, "models", [])]
-    paths = [_resolved(path) for path in (*named, *given(args, "model").values())]
+    paths = [resolved(path) for path in (*named, *given(args, "model").values())]
     paths += [file for path in paths for file in path.glob("*") if file.name.lower().endswith(SUFFIXES)]
-    return paths + (list(_resolved(args.templates).glob("*")) if "templates" in args else [])
+    return paths + (list(resolved(args.templates).glob("*")) if "templates" in args else [])

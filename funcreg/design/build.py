@@ -91,10 +91,7 @@ def build_design(formula: Formula, data: Dataset, sizes: Sizes, paper: bool, wei
     setting = Setting(paper, 7 if paper else 20 if dense and time else 40, time)
     factors = {special.name: KINDS[special.kind].fit(special, data, setting) for special in formula.specials}
     coding = ScalarCoding.fit(formula, data.scalars)
-    predictors = {
-        *formula.scalar_variables,
-        *(name for f in factors.values() for name in f.expression.variables),
-    }
+    predictors = formula.predictor_variables
     curve_predictors = {name: curves for name, curves in data.curves.items() if name in predictors}
     design = Design(
         formula,

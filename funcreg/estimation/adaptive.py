@@ -7,11 +7,12 @@ import numpy as np
 
 from funcreg._typing import Array
 from funcreg.design.block import Block
+from funcreg.estimation.descent import Choice
 from funcreg.estimation.estimate import Estimate, Plan
 from funcreg.estimation.noise import ErrorModel, Precision
 from funcreg.estimation.observations import Observations
 from funcreg.estimation.penalty import IDLE, SIZE, typical_logs
-from funcreg.estimation.search import Choice, Search
+from funcreg.estimation.search import Search
 from funcreg.estimation.solution import Solution, fit_errors, log_likelihood, pilot_errors, pose
 
 _MAX_ROUNDS = 12

@@ -57,12 +57,9 @@ class DenseProblem(Problem):
             return folds
         return [np.sort(np.concatenate(pair)) for pair in zip(folds[:5], folds[5:], strict=True)]
 
-    def _psi_of(self, rows: Array) -> Array:
-        return self.psi if self.psi.ndim == 2 else self.psi[rows]
-
     def _sums(self, rows: Array) -> tuple[Array, Array]:
         regressors = self._rotated[0]
-        right = regressors.take(rows).total_score(self._weighted[rows], self._psi_of(rows))
+        right = regressors.take(rows).total_score(self._weighted[rows], self.psi_of(rows))
         return accumulate(self, regressors, rows), right.ravel()
 
     @cached_property
@@ -99,7 +96,7 @@ class DenseProblem(Problem):
     def _fold_residuals(self, thetas: list[Array]) -> Array:
         residuals = self.obs.y.copy()
         for rows, regressors, theta in zip(self._folds, self._fold_regressors, thetas, strict=True):
-            residuals[rows] -= regressors.predict(theta, self._psi_of(rows))
+            residuals[rows] -= regressors.predict(theta, self.psi_of(rows))
         return self.obs.mask(residuals)
 
     @cached_property
@@ -123,7 +120,7 @@ class DenseProblem(Problem):
                 for rows, own, factor, theta in zip(
                     self._folds, self._fold_regressors, factors, thetas, strict=True
                 ):
-                    score = own.total_score(pulls[rows], self._psi_of(rows))[columns]
+                    score = own.total_score(pulls[rows], self.psi_of(rows))[columns]
                     total += theta[columns] * factor.solve(score.ravel()).reshape(trial.shape)
                 return trial * total
 
@@ -206,7 +203,7 @@ class DenseProblem(Problem):
             own, weighted = curve_designs(self, regressors, rows)
             share = 0.0
             if self.groups and regressors.groups is not None:
-                roots, psi = system.group_roots[regressors.groups[rows]], self._psi_of(rows)
+                roots, psi = system.group_roots[regressors.groups[rows]], self.psi_of(rows)
                 inverses = roots.transpose(0, 2, 1) @ roots
                 own = own - psi @ (inverses @ self.groups.cross[regressors.groups[rows]])
                 weighted = self.precision.apply(own, rows) * self.obs.weights[rows, None, None]
@@ -220,7 +217,7 @@ class DenseProblem(Problem):
         assert isinstance(system, DenseSystem)
         regressors, weighted, parts = self.obs.regressors, self.weigh(rows), []
         for part in chunks(len(rows), system.theta.shape[1] ** 2 * regressors.n_fixed):
-            own, psi = regressors.take(part), self._psi_of(np.arange(len(rows))[part])
+            own, psi = regressors.take(part), self.psi_of(np.arange(len(rows))[part])
             scores, share = system.rotate(own.scores(weighted[part], psi)), 0.0
             if self.groups:
                 roots = system.group_roots[own.groups]

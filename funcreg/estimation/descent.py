@@ -31,7 +31,6 @@ class Choice:
 
     logs: Array
     converged: bool = True
-    value: float = np.nan
     caution: Array | float = 0.0
 
 
@@ -100,7 +99,7 @@ def descend(objective: Objective, space: Coordinates, start: Array, budget: int 
         options=options,
     )
     # A line search that fails at the limit of precision has arrived as well.
-    return Choice(space.logs(found.x), bool(np.isfinite(found.fun) and found.status != 1), float(found.fun))
+    return Choice(space.logs(found.x), bool(np.isfinite(found.fun) and found.status != 1))
 
 
 def scan(objective: Objective, start: Array, moved: Array, patience: float) -> float:

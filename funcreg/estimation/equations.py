@@ -67,7 +67,7 @@ def accumulate(problem: Problem, regressors: Regressors, rows: Array) -> Array:
 
 def curve_designs(problem: Problem, regressors: Regressors, rows: Array) -> tuple[Array, Array]:
     """Return ``X_i`` and ``w_i Sigma_i^-1 X_i`` for a few curves."""
-    own = regressors.take(rows).stacked(problem.psi if problem.psi.ndim == 2 else problem.psi[rows])
+    own = regressors.take(rows).stacked(problem.psi_of(rows))
     return own, problem.precision.apply(own, rows) * problem.obs.weights[rows, None, None]
 
 
@@ -101,7 +101,7 @@ class GroupEquations:
                 np.matmul(regressors.static[curves].T, problem.information[curves].swapaxes(0, 1), out=own)
         else:
             for rows in chunks(len(groups), problem.obs.y.shape[1] * cross.shape[2]):
-                psi = problem.psi if problem.psi.ndim == 2 else problem.psi[rows]
+                psi = problem.psi_of(rows)
                 weighted = curve_designs(problem, regressors, np.arange(len(groups))[rows])[1]
                 for group, own in zip(groups[rows], psi.mT @ weighted, strict=True):
                     cross[group] += own

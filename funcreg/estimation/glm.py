@@ -11,12 +11,13 @@ from funcreg._typing import Array
 from funcreg.design.block import Block
 from funcreg.estimation.adaptive import summarize
 from funcreg.estimation.criteria import CRITERIA
+from funcreg.estimation.descent import Choice
 from funcreg.estimation.estimate import Estimate, Plan
 from funcreg.estimation.noise import ErrorModel
 from funcreg.estimation.observations import Observations
 from funcreg.estimation.paper import solve_paper
 from funcreg.estimation.penalty import SIZE, typical_logs
-from funcreg.estimation.search import Choice, Search
+from funcreg.estimation.search import Search
 from funcreg.estimation.solution import Solution, pose
 from funcreg.exceptions import DataError
 

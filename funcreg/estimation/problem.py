@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from funcreg._linalg import eigenpairs
-from funcreg._typing import Array
+from funcreg._typing import Array, Rows
 from funcreg.design.directions import directions, relative_roughness, tension
 from funcreg.design.regressors import contract
 from funcreg.estimation.noise import Precision
@@ -115,6 +115,10 @@ class Problem(ABC):
         """Each curve's weighted (n, L, L) information about its own coefficients."""
         rotated = self.rotation.T @ self._basis_information @ self.rotation
         return rotated * self.obs.weights[:, None, None] if len(rotated) == 1 else rotated
+
+    def psi_of(self, rows: Rows) -> Array:
+        """Return the response directions at the times of some curves."""
+        return self.psi if self.psi.ndim == 2 else self.psi[rows]
 
     def weigh(self, rows: Array) -> Array:
         """Return ``w_i Sigma_i^-1 r_i`` for (n, m) rows."""

@@ -11,7 +11,7 @@ from funcreg._typing import Array
 from funcreg.design.block import Block
 from funcreg.estimation.criteria import CRITERIA
 from funcreg.estimation.dense import DenseProblem
-from funcreg.estimation.descent import EVALUATIONS, PULL, SCAN, Choice, Coordinates, descend, scan
+from funcreg.estimation.descent import EVALUATIONS, SCAN, Choice, Coordinates, descend, scan
 from funcreg.estimation.gappy import GappyProblem
 from funcreg.estimation.objectives import (
     averaged,
@@ -23,8 +23,6 @@ from funcreg.estimation.objectives import (
 from funcreg.estimation.penalty import IDLE, SIZE, AdaptivePenalty, typical_logs
 from funcreg.estimation.problem import Problem
 from funcreg.estimation.solution import Solution
-
-__all__ = ["PULL", "Choice", "Search"]
 
 # Curves are predicted best with a penalty that grows more slowly with roughness than the typical one.
 _LEANING = np.array([0, -1.5, -0.5, 0, 0])
@@ -153,7 +151,7 @@ class Search:
         found = descend(objective, space, start, budget) if polish else Choice(start)
         logs[awake] = found.logs
         errors = validation(family.matrix(found.logs))[0] if validation and by_curve and polish else None
-        return Choice(logs, found.converged, found.value), errors
+        return Choice(logs, found.converged), errors
 
     def _score(self, logs: Array, awake: Array, own: Array) -> float:
         """Return one of the paper's criteria, on the scale of a deviance, with `own` logs for some terms."""

@@ -68,6 +68,11 @@ class Recipe:
         """Whether the fit uses the paper's columns, as maximum likelihood does too."""
         return self.penalty == "paper"
 
+    @property
+    def chooses_lam(self) -> bool:
+        """Whether the data choose the smoothing, freely or among candidates."""
+        return self.lam is None or (self.lam.ndim == 1 and len(self.lam) > 1)
+
     def choose(self, penalty: Any, criterion: Any, lam: Any, nu: Any) -> "Recipe":
         """Add the arguments of ``fit``."""
         penalty, lam = one_of("penalty", penalty, DEFAULT_CRITERIA), self._read_lam(lam)

@@ -32,8 +32,7 @@ class Training:
 
 def read_training(formula: Formula, data: Any, id: str | None, time: str | None, weights: Any) -> Training:
     """Align the variables and the weights, and leave out, with a note, the subjects that cannot be used."""
-    predictors = {*formula.scalar_variables, *(v for s in formula.specials for v in s.expression.variables)}
-    if set(formula.response.variables) <= predictors:
+    if set(formula.response.variables) <= set(formula.predictor_variables):
         raise FormulaError(
             f"{formula.response.label} is on both sides of the formula. Remove it on the right."
         )

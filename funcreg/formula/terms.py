@@ -111,6 +111,12 @@ class Formula:
         factors = dict.fromkeys(text for term in self.terms for text in term.scalars)
         return tuple(dict.fromkeys(name for text in factors for name in syntax.variables(read_scalar(text))))
 
+    @cached_property
+    def predictor_variables(self) -> tuple[str, ...]:
+        """The names of all data used on the right-hand side."""
+        inside = (name for special in self.specials for name in special.expression.variables)
+        return tuple(dict.fromkeys([*inside, *self.scalar_variables]))
+
     def find(self, name: str) -> Term:
         """Return the term of that name, whatever its spaces, options, backticks and order of factors."""
         found = [term for term in self.terms if term.name == name]

@@ -124,16 +124,14 @@ def residual_covariance(fit: Fit) -> tuple[Array, Array, Array]:
     return times[kept], observed, fit.estimate.errors.covariance(times[kept])
 
 
-def smoothing_path(fit: Fit, multipliers: Array) -> Array:
-    """Return the edf and the criterion with the penalty of all terms that are not idle scaled together."""
-    penalty, path = fit.estimate.penalty, []
-    for multiplier in multipliers:
-        scaled = penalty * multiplier if fit.design.paper else penalty.copy()
-        if not fit.design.paper:
-            scaled[penalty[:, SIZE] < IDLE, SIZE] += np.log(multiplier)
-        solution = fit.solve(scaled)
-        path.append((solution.edf, CRITERIA[fit.recipe.criterion](solution)))
-    return np.array(path)
+def criterion_at(fit: Fit, multiplier: float) -> float:
+    """Return the criterion with the penalty of all terms that are not idle scaled together."""
+    penalty = fit.estimate.penalty.copy()
+    if fit.design.paper:
+        penalty *= multiplier
+    else:
+        penalty[penalty[:, SIZE] < IDLE, SIZE] += np.log(multiplier)
+    return CRITERIA[fit.recipe.criterion](fit.solve(penalty))
 
 
 def identification_notes(fit: Fit) -> list[str]:

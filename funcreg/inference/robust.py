@@ -10,9 +10,10 @@ from scipy.interpolate import Akima1DInterpolator
 
 from funcreg._typing import Array
 from funcreg.design.block import Block
+from funcreg.estimation.descent import PULL
 from funcreg.estimation.penalty import IDLE, ROUGH_S, ROUGH_T, SIZE, typical_logs
 from funcreg.estimation.problem import DRAW_TOLERANCE, System
-from funcreg.estimation.search import PULL, Search
+from funcreg.estimation.search import Search
 from funcreg.estimation.solution import Solution
 from funcreg.inference.covariance import DRAWS, Covariance, from_draws
 from funcreg.inference.scores import error_proxies, held_out_errors, residual_freedom, unit_scores
@@ -31,12 +32,10 @@ def robust_covariance(
     solution: Solution, blocks: Sequence[Block], logs: Array | None, seed: int
 ) -> Covariance:
     """Return the default covariance. Without the `logs` of a searched penalty, the fit's own is held."""
-    rng, problem, proxies = np.random.default_rng(seed), solution.problem, error_proxies(solution)
-    scores, n_fixed = (
-        unit_scores(solution, held_out_errors(solution), _MOST_UNITS),
-        problem.obs.regressors.n_fixed,
-    )
-    spread = np.ones(len(problem.roughness)) if problem.paper else _spread(solution, proxies)
+    rng, problem = np.random.default_rng(seed), solution.problem
+    scores = unit_scores(solution, held_out_errors(solution), _MOST_UNITS)
+    n_fixed = problem.obs.regressors.n_fixed
+    spread = np.ones(len(problem.roughness)) if problem.paper else _spread(solution)
     systems = iter([solution.system]) if logs is None else _plausible(solution, blocks, logs, spread, rng)
     count, errors = DRAWS // (1 if logs is None else _PENALTIES), []
     discounted = np.concatenate([np.full(b.width, logs is not None and len(b.roughness) > 1) for b in blocks])
@@ -53,10 +52,10 @@ def robust_covariance(
     return from_draws(np.concatenate(errors), residual_freedom(solution), seed)
 
 
-def _spread(solution: Solution, proxies: Array) -> Array:
+def _spread(solution: Solution) -> Array:
     """Return how many times larger the errors are in each direction than the kernel says."""
     problem = solution.curves.problem
-    squares = np.sum(problem.direction_scores(proxies) ** 2, axis=0)
+    squares = np.sum(problem.direction_scores(error_proxies(solution)) ** 2, axis=0)
     ratios = np.maximum(squares / np.einsum("nll->l", problem.information), 1e-6)
     if problem.obs.regressors.varying is not None:
         # Such terms tie the directions together, and unequal scales would describe data that cannot occur.

@@ -18,7 +18,7 @@ def error_proxies(solution: Solution) -> Array:
     """Return residuals of actual curves, enlarged so that their scores vary as those of the errors do."""
     curves = solution.curves
     problem = curves.problem
-    if problem.obs.clusters is None and not problem.paper:
+    if problem.obs.clusters is None:
         return problem.corrected(curves.system)
     # Halfway to the held-out residual is the same correction to first order, and needs no leverages.
     return (curves.residuals + held_out_errors(solution)) / 2
@@ -40,9 +40,7 @@ def unit_scores(solution: Solution, residuals: Array, most: int) -> Array:
     n_fixed, size = obs.regressors.n_fixed, len(problem.roughness)
     total = np.zeros((merge.shape[0], len(solution.system.theta), size))
     for part in chunks(len(rows), n_fixed * size):
-        own = obs.regressors.take(part).scores(
-            weighted[part], problem.psi if problem.psi.ndim == 2 else problem.psi[part]
-        )
+        own = obs.regressors.take(part).scores(weighted[part], problem.psi_of(part))
         total[:, :n_fixed] += (merge[:, part] @ own.reshape(len(own), -1)).reshape(-1, n_fixed, size)
     return total * np.sqrt(solution.problem.obs.count / obs.count)
 

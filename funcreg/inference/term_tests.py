@@ -1,6 +1,6 @@
 """Score tests of whether a term is needed, given all the others."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.special import chdtrc, ndtri
@@ -64,10 +64,11 @@ def _columns(solution: Solution, block: Block, shape: Array) -> float:
         problem.weigh(null.residuals), problem.psi
     )
     mass, pvalues = obs.count if obs.summary else obs.weights.sum(), []
+    observed, expected = _falls(null, total), _falls(null, scores)
     for size in _SIZES:
         trial = _refit(solution, block, size * mass * shape)
-        excess = _falls(null, trial, total)[0, 0] - np.trace(_falls(null, trial, scores))
-        between = _falls(null, trial, unit_scores(trial, held_out_errors(trial), _MOST_UNITS))
+        excess = observed(trial)[0, 0] - np.trace(expected(trial))
+        between = _falls(null, unit_scores(trial, held_out_errors(trial), _MOST_UNITS))(trial)
         # With the diagonal, a few dominant units make the tail longer, as they should.
         skew = _skew(np.sum(between**2), np.sum(between @ between * between))
         np.fill_diagonal(between, 0)
@@ -75,11 +76,15 @@ def _columns(solution: Solution, block: Block, shape: Array) -> float:
     return _combine(np.array(pvalues))
 
 
-def _falls(null: Solution, trial: Solution, scores: Array) -> Array:
-    """Return the products of scores in the part of the inverse that the term adds."""
-    gains = trial.system.solve_roughly(scores) - null.system.solve_roughly(scores)
-    products = np.tensordot(scores, gains, axes=((1, 2), (1, 2)))
-    return (products + products.T) / 2
+def _falls(null: Solution, scores: Array) -> Callable[[Solution], Array]:
+    """Return, for any fit with the term, the products of scores in the part of the inverse that it adds."""
+    without = null.system.solve_roughly(scores)
+
+    def falls(trial: Solution) -> Array:
+        products = np.tensordot(scores, trial.system.solve_roughly(scores) - without, axes=((1, 2), (1, 2)))
+        return (products + products.T) / 2
+
+    return falls
 
 
 def _groups(solution: Solution, block: Block) -> float:

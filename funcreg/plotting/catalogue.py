@@ -70,7 +70,7 @@ def sample_views(results: "Results", alpha: float) -> Offer:
     if is_curve:
         offer |= {
             "fitted": lambda: data.fitted_view(sample()),
-            "examples": partial(examples_view, results, alpha),
+            "examples": lambda: examples_view(results, sample(), alpha),
             "covariance": partial(diagnostics.covariance_view, results),
         }
     if not fit.family:

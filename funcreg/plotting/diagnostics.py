@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 
 from funcreg._linalg import one_thread
 from funcreg.exceptions import ModelError
-from funcreg.inference.diagnostics import smoothing_path
+from funcreg.inference.diagnostics import criterion_at
 from funcreg.plotting.axes import frame, name_ticks, set_axis, time_name
 from funcreg.plotting.maps import colour_bar
 from funcreg.plotting.residuals import scatter
@@ -116,10 +116,10 @@ def smoothing_view(results: "Results") -> View:
 
     def draw(ax: Axes) -> None:
         values = np.full(len(powers), np.nan)
-        for j, power in enumerate(powers):
+        for j, multiplier in enumerate(10.0**powers):
             # A weak penalty may leave the equations singular, which shows as a gap.
             with suppress(np.linalg.LinAlgError, ModelError), one_thread():
-                values[j] = smoothing_path(results._fit, 10.0 ** np.array([power]))[0, 1]
+                values[j] = criterion_at(results._fit, multiplier)
         ax.plot(powers, values, "o-", color=BLUE, markersize=3.5, linewidth=1.6)
         ax.plot(0, values[powers == 0], "o", color=ORANGE, markersize=8)
         frame(ax, "penalty, relative to this fit", name)

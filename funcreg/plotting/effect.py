@@ -15,6 +15,7 @@ from funcreg.design.variables import Argument
 from funcreg.plotting.axes import argument_label, line_points, own_points, smooth_points
 from funcreg.plotting.style import CATEGORIES, diverging_scale
 from funcreg.results.functions import argument_names
+from funcreg.results.statistics import idle_terms
 
 if TYPE_CHECKING:
     from funcreg.results.results import Results
@@ -34,12 +35,6 @@ def letters_of(design: Design, term: str) -> list[str]:
     """Return the names of the arguments that a term's special factors add."""
     arguments = tuple(factor.argument for factor in factors_of(design, term) if factor.argument)
     return argument_names(Contrast(design, design.block(term), True, arguments, (), np.zeros(1)))
-
-
-def idle_terms(results: "Results") -> list[str]:
-    """Return the terms that the fit has set to zero."""
-    lam = results.lam
-    return [] if isinstance(lam, float) else list(lam.index[np.isinf(lam["size"])])
 
 
 @dataclass(frozen=True, eq=False)

@@ -59,11 +59,10 @@ def prediction_view(prediction: Prediction, alpha: float, obs: bool, simultaneou
     return View([Panel(title, draw, title)], "")
 
 
-def examples_view(results: "Results", alpha: float) -> View:
+def examples_view(results: "Results", everyone: Sample, alpha: float) -> View:
     """Show a well fitted curve, a typical one and the worst, each with its band for a new curve."""
     fit, time = results._fit, results._fit.design.response.time
     assert time is not None
-    everyone = Sample.of(fit)
     ranked = everyone.rows[np.argsort(np.nanmean(everyone.residuals**2, axis=1), kind="stable")]
     sample = Sample.of(fit, ranked[[len(ranked) // 10, len(ranked) // 2, -1]])
     times = line_points(time, 122)

@@ -49,7 +49,8 @@ class Sample:
         if rows is None:
             length = response.observed(data.take(slice(1)))[0].size
             rows = pick(len(data), int(np.clip(_VALUES // length, _CURVES, _SUBJECTS)))
-        return cls(fit, rows, data.take(rows), *response.observed(data.take(rows)))
+        chosen = data.take(rows)
+        return cls(fit, rows, chosen, *response.observed(chosen))
 
     @cached_property
     def fitted(self) -> Array:

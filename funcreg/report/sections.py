@@ -6,7 +6,6 @@ from typing import Any
 from markupsafe import Markup
 
 from funcreg.plotting.catalogue import effect_views, find_effect
-from funcreg.plotting.effect import idle_terms
 from funcreg.plotting.lines import interval_view
 from funcreg.plotting.modes import modes_view, moved_variables
 from funcreg.plotting.view import View
@@ -15,6 +14,7 @@ from funcreg.report.images import Plate, engrave
 from funcreg.report.notation import write_equation
 from funcreg.report.wording import p_text, reading
 from funcreg.results.results import Results
+from funcreg.results.statistics import idle_terms
 
 ALPHA = 0.05
 # The file may have 5 MB. The rest is for the text and the tables.
@@ -79,7 +79,9 @@ def term_sections(results: Results, room: Room, terms_in_all: int, brief: bool =
         else:
             section.remarks.append(_FULL)
             continue
-        variables = () if name in idle or moved_variables(fit, name) in moved else moved_variables(fit, name)
+        variables = moved_variables(fit, name)
+        if name in idle or variables in moved:
+            variables = ()
         moved.add(variables)
         extras.append((section, effect, variables))
     # Every term gets its first figure before any gets more.

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from funcreg.fitting.fit import Fit
-from funcreg.plotting.effect import factors_of, idle_terms, letters_of
+from funcreg.plotting.effect import factors_of, letters_of
 from funcreg.plotting.sample import link_name
 from funcreg.plotting.style import short_number
 from funcreg.results.results import Results
+from funcreg.results.statistics import idle_terms
 from funcreg.results.summary import pvalue
 
 _LEVEL = 0.05
@@ -58,7 +59,7 @@ def findings(results: Results) -> list[str]:
         first = (
             f"For {new}, the model explains {percent(held_out)} of the {spread} in {label}, against {fitted}."
         )
-        if fit.recipe.lam is None or (fit.recipe.lam.ndim == 1 and len(fit.recipe.lam) > 1):
+        if fit.recipe.chooses_lam:
             first += f" The first figure is a little optimistic, as the same {units} chose the smoothing."
     return [first, *_term_findings(results)]
 

@@ -164,3 +164,9 @@ class Statistics:
     def _by_term(self, values: np.ndarray, columns: tuple[str, ...]) -> pd.DataFrame:
         names = pd.Index([block.name for block in self._fit.design.blocks], name="term")
         return pd.DataFrame(values, names, list(columns)).loc[self.terms]
+
+
+def idle_terms(results: Statistics) -> list[str]:
+    """Return the terms that the fit has set to zero."""
+    lam = results.lam
+    return [] if isinstance(lam, float) else list(lam.index[np.isinf(lam["size"])])

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary2 import Summary
 
-from funcreg.results.statistics import Statistics
+from funcreg.results.statistics import Statistics, idle_terms
 
 _WIDTH = 78
 # The level of the tests and bands is measured from about this many independent units up.
@@ -95,8 +95,7 @@ def describe_sample(results: Statistics) -> dict[str, str]:
         facts["Groups"] = f"{fit.design.grouping.width:,}"
     if recipe.weights:
         facts["Weights"] = recipe.weights
-    chosen = recipe.lam is None or (recipe.lam.ndim == 1 and len(recipe.lam) > 1)
-    facts |= {"Penalty": penalty, "Smoothing": f"by {recipe.criterion}" if chosen else "fixed"}
+    facts |= {"Penalty": penalty, "Smoothing": f"by {recipe.criterion}" if recipe.chooses_lam else "fixed"}
     if fit.design.paper:
         facts["lam"] = number(float(fit.estimate.penalty))
     if fit.family:
@@ -134,7 +133,7 @@ def remarks(results: Statistics) -> list[str]:
         f"The reference level of {name} is {level}."
         for name, level in results._fit.design.coding.reference_levels.items()
     ]
-    if isinstance(lam := results.lam, pd.DataFrame) and (idle := list(lam.index[np.isinf(lam["size"])])):
+    if idle := idle_terms(results):
         lines.append(
             f"Set to zero, as held-out curves were not clearly predicted better with it: {', '.join(idle)}."
         )
