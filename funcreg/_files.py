@@ -1,14 +1,23 @@
-"""Writing a file so that a failure leaves the old one whole."""
+"""Writing files: a failure leaves the old one whole, and a spreadsheet runs no cell."""
 
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from funcreg.exceptions import StorageError
+
+# A spreadsheet runs a cell that starts like this, unless it is a plain number.
+_FORMULA = re.compile(r"(?![+-]?[\d.]+\Z)(\s*[=+@-]|\s*[\t\r\n])")
+
+
+def inert(cell: Any) -> Any:
+    """Return a CSV cell, behind an apostrophe if it is text that a spreadsheet would run as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
 def resolved(path: str | os.PathLike) -> Path:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from funcreg.basis.registry import CHOICES as BASES
 from funcreg.basis.registry import check_period
+from funcreg.data import Layout
 from funcreg.design.build import read_formula
 from funcreg.design.factors.base import basis_size
 from funcreg.estimation.glm import FAMILIES
@@ -78,6 +79,9 @@ def fosr(
     *,
     id: str | None = None,
     time: str | None = None,
+    align: str | None = None,
+    cut: str | float | None = None,
+    unwrap: str | Sequence[str] = (),
     k: int | Sequence[int] | None = None,
     basis: str = "bspline",
     period: float | None = None,
@@ -96,6 +100,13 @@ def fosr(
         Named curves and scalars, a long or wide table, or a file. NaN is a gap.
     id, time : str, optional
         The columns of a table that hold the subject and the time.
+    align : {"start", "percent"}, optional
+        Counts time from each subject's start, or rescales each trial to 0-100%.
+    cut : str or float, optional
+        Cuts a long log into one curve for each "hour", "day", "week", "month" or "year", each duration such
+        as "8h", or each so many units of a numeric time.
+    unwrap : str or list of str, optional
+        The curves that are angles, in degrees or radians. Their jumps of a full turn are removed.
     k : int or list of int, optional
         The size of the response basis, or candidates for it. By default it follows the number of times.
     basis : {"bspline", "fourier", "gaussian"}
@@ -130,7 +141,8 @@ def fosr(
     if not sizes:
         raise ModelError("The list of values for k is empty. Give at least one, or None.")
     max_products = None if max_products is None else whole_number("max_products", max_products, 1)
-    training = read_training(parsed, data, id, time, weights)
+    layout = Layout(id, time, align, cut, unwrap)  # type: ignore[arg-type]
+    training = read_training(parsed, data, layout, weights)
     if not any(name in training.data.curves for name in parsed.response.variables):
         errors = "iid"
     elif family != "gaussian":
@@ -139,6 +151,4 @@ def fosr(
             "Use a transform such as sqrt() with the Gaussian family."
         )
     named = weights if weights is None or isinstance(weights, str) else "weights"
-    return Model(
-        Recipe(parsed, id, time, sizes, basis, period, errors, family, named, max_products), training
-    )
+    return Model(Recipe(parsed, layout, sizes, basis, period, errors, family, named, max_products), training)

@@ -17,7 +17,7 @@ _FORMULAS = """formulas:
   y ~ f(x)*f(z) + age   two curves, their interaction and a scalar
   y ~ C(region)         a category; also conc(x), hist(x), s(age), re(subject)
 Put the formula in single quotes if a name in it needs backticks: 'y ~ f(`air temp`)'"""
-_DATA = "CSV, TSV, xlsx or Parquet files, a folder of them, or NAME=FILE for each variable"
+_DATA = "CSV, TSV, Excel, ods, Parquet or MATLAB files, a folder of them, or NAME=FILE for each variable"
 
 _NEEDS = {
     "no_data": "save",
@@ -78,6 +78,14 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--no-data", action="store_true", help="leave the training data out of that file")
     _report_options(add, "--report", help="write an HTML report")
     _reader_options(parser)
+    add = parser.add_argument_group("from rows to curves (a saved model remembers these)").add_argument
+    add(
+        "--align",
+        metavar="RULE",
+        help="start: time since each subject's start; percent: 0-100%% of each trial",
+    )
+    add("--cut", metavar="PERIOD", help="cut a log into curves: hour, day, week, month, year, 8h or a number")
+    add("--unwrap", metavar="NAME", action="append", help="an angle that wraps around; may be repeated")
     add = parser.add_argument_group("model").add_argument
     add("--k", metavar="N[,N...]", type=_several(int), help="size of the response basis, or sizes to try")
     add("--basis", metavar="NAME", help="of the response: bspline (default), fourier or gaussian")
@@ -99,7 +107,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
 def _predict(parser: argparse.ArgumentParser) -> None:
     """Predict from a saved model, as CSV."""
     parser.usage = "%(prog)s MODEL [DATA...] [options]"
-    parser.epilog = "--id and --time default to those of the fit."
+    parser.epilog = "--id and --time default to those of the fit, and its --align, --cut and --unwrap apply."
     _saved_models(parser, "model")
     parser.add_argument("data", metavar="DATA", nargs="*", help=f"{_DATA} (default: the training data)")
     add = parser.add_argument_group("output").add_argument
@@ -165,6 +173,8 @@ def _reader_options(parser: argparse.ArgumentParser) -> None:
     add("--monthfirst", action="store_false", dest="dayfirst", help="01/02/2024 is 2 January")
     add("--sheet", metavar="NAME", help="the one sheet to read")
     add("--header-row", metavar="N", type=int, help="counted from 1; 0 if there is no header")
+    add("--header-rows", metavar="N", type=int, help="how many rows the header takes")
+    add("--transpose", action="store_true", help="each column is a curve, and each row a time")
     add("--na", metavar="TEXT", action="append", help="another spelling of missing; may be repeated")
     add(
         "--text", metavar="COLUMN", action="append", help="categories that look like numbers; may be repeated"

@@ -2,6 +2,7 @@
 
 import os
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +22,8 @@ from funcreg.results.results import Results
 from funcreg.results.storage import load
 
 _DEMO_FORMULA = "precip ~ f(temp) + f(temp):f(temp)"
-_FOR_MODEL = ("id", "time", "k", "basis", "period", "errors", "family", "weights", "max_products")
+_FOR_LAYOUT = ("id", "time", "align", "cut", "unwrap")
+_FOR_MODEL = ("k", "basis", "period", "errors", "family", "weights", "max_products")
 _FOR_FIT = ("penalty", "criterion", "lam", "nu", "cov_type", "seed")
 
 
@@ -31,7 +33,7 @@ def fit(args: Namespace) -> None:
     check_outputs(args, given(args, "save", "report").values())
     wanted = [*formula.response.variables, *formula.predictor_variables]
     data = read_data(args, [*wanted, *given(args, "weights").values()])
-    model = fosr(args.formula, data, **given(args, *_FOR_MODEL))
+    model = fosr(args.formula, data, **given(args, *_FOR_LAYOUT, *_FOR_MODEL))
     results = model.fit(**given(args, *_FOR_FIT), progress=False if args.quiet else None)
     if "save" in args:
         results.save(args.save, data="no_data" not in args)
@@ -45,9 +47,9 @@ def predict(args: Namespace) -> None:
     results = load(args.model, **given(args, "max_bytes"))
     fitted, data = results._fit, None
     if getattr(args, "data", None):
-        keys = {"id": fitted.recipe.id, "time": fitted.recipe.time} | given(args, "id", "time")
-        table = read_data(args, [*fitted.design.axes, *fitted.design.scalars], **keys)
-        data = fitted.design.read(table, **keys)
+        layout = replace(fitted.recipe.layout, **given(args, "id", "time"))
+        table = read_data(args, [*fitted.design.axes, *fitted.design.scalars], id=layout.id, time=layout.time)
+        data = fitted.design.read(table, layout)
     elif fitted.training is None:
         raise ModelError(f"{args.model} was saved without its data. Name a file of predictors after it.")
     times = read_times(pd.Index(args.at), Options(**given(args, "dayfirst"))) if "at" in args else None

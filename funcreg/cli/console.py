@@ -15,6 +15,7 @@ from funcreg.exceptions import FuncregWarning
 _PHRASES = {
     "dayfirst=True": "--dayfirst",
     "dayfirst=False": "--monthfirst",
+    "transpose=True": "--transpose",
     " (see read_table)": "",
     "table.groupby([id, time]).mean() or read_table(..., duplicates='mean')": "--duplicates mean",
     "Save with data=True": "Save without --no-data",
@@ -22,8 +23,8 @@ _PHRASES = {
 }
 # k, basis and period are not here, as they are also options inside a formula.
 _OPTIONS = (
-    "id|time|encoding|sep|decimal|sheet|header_row|na|text|duplicates|max_cells|max_bytes"
-    "|errors|family|penalty|criterion|cov_type|alpha"
+    "id|time|align|cut|unwrap|encoding|sep|decimal|sheet|header_rows?|na|text|duplicates|max_cells"
+    "|max_bytes|errors|family|penalty|criterion|cov_type|alpha"
 )
 # Text in quotes is the user's own, and is matched only to be passed over.
 _PYTHON = re.compile(

@@ -11,12 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from funcreg._files import replacing
+from funcreg._files import inert, replacing
 from funcreg.cli.console import printable
 from funcreg.results.results import Results
-
-# A spreadsheet runs a cell that starts like this, unless it is a plain number.
-_FORMULA = re.compile(r"(?![+-]?[\d.]+\Z)(\s*[=+@-]|[\t\r\n])")
 
 
 def describe(results: Results) -> dict[str, Any]:
@@ -38,11 +35,11 @@ def as_json(value: Any) -> str:
 def as_csv(table: pd.DataFrame) -> str:
     """Return CSV in which no text is taken for a formula."""
     cells = pd.DataFrame(
-        {j: c.map(_inert) if c.dtype.kind == "O" else c for j, (_, c) in enumerate(table.items())}
+        {j: c.map(inert) if c.dtype.kind == "O" else c for j, (_, c) in enumerate(table.items())}
     )
     # Only with this ending does the csv module quote both kinds of line break.
     text = cells.to_csv(
-        index=False, header=list(map(_inert, map(label, table.columns))), lineterminator="\r\n"
+        index=False, header=list(map(inert, map(label, table.columns))), lineterminator="\r\n"
     )
     return re.sub(r'("[^"]*")|\r(?=\n)', r"\1", text)
 
@@ -68,10 +65,6 @@ def emit(text: str, path: str | None, *, marked: bool) -> None:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
         sys.stdout.writelines(text.splitlines(keepends=True))
-
-
-def _inert(cell: Any) -> Any:
-    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
 def _plain(value: Any) -> Any:

@@ -5,5 +5,6 @@ from funcreg.data.axis import Axis
 from funcreg.data.curves import Curves
 from funcreg.data.dataset import Dataset
 from funcreg.data.files.reader import read_table
+from funcreg.data.layout import Layout
 
-__all__ = ["Axis", "Curves", "Dataset", "as_dataset", "read_table"]
+__all__ = ["Axis", "Curves", "Dataset", "Layout", "as_dataset", "read_table"]

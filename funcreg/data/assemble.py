@@ -15,6 +15,7 @@ from funcreg.data.dataset import Dataset
 from funcreg.data.files.options import Options
 from funcreg.data.files.reader import is_source, read_source
 from funcreg.data.foreign import to_native
+from funcreg.data.layout import Layout
 from funcreg.data.long import column_of, read_long
 from funcreg.data.messages import about, not_a_curve, not_found, show
 from funcreg.data.origin import check_column
@@ -30,8 +31,7 @@ def as_dataset(
     curves: Sequence[str],
     scalars: Sequence[str],
     either: Sequence[str] = (),
-    id: str | None = None,
-    time: str | None = None,
+    layout: Layout | None = None,
     axes: Mapping[str, Axis] | None = None,
     grids: Mapping[str, Array] | None = None,
 ) -> Dataset:
@@ -43,11 +43,13 @@ def as_dataset(
         Any of the forms in docs/data.md.
     curves, scalars, either : sequence of str
         The variables that must be curves, must be scalars, or are whichever the data say.
-    id, time : str, optional
-        The columns that hold the subject and the time.
+    layout : Layout, optional
+        How rows become curves.
     axes, grids : mapping, optional
         Those of the training curves, when the data are for prediction.
     """
+    layout = layout or Layout()
+    id, time = layout.id, layout.time
     request = Request(curves, scalars, either, axes or {}, grids or {})
     if both := [name for name in curves if name in scalars]:
         raise DataError(

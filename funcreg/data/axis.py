@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 from numbers import Real
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -40,6 +41,17 @@ class Axis:
         The time zone of dates, if they have one.
     spellings : dict
         The number for each month name or time of day, as the user wrote it.
+    unit : str
+        What stood around the numbers in labels such as "900 nm".
+    freq : str
+        The frequency of dates that came as periods.
+    columns : tuple of float
+        The times of the columns as they were given, where the grid no longer shows them: they were out of
+        order, or have been aligned. A bare array of new curves is read in this order.
+    aligned : {"", "start", "percent"}
+        Whether the times count from each subject's start, or in percent of its trial.
+    turn, centre : float
+        For angles that were unwrapped: a full turn (else 0), and the level near which each curve is put.
     """
 
     name: str = ""
@@ -47,6 +59,23 @@ class Axis:
     whole: bool = False
     zone: str = ""
     spellings: dict[str, float] = field(default_factory=dict, repr=False, hash=False)
+    unit: str = ""
+    freq: str = ""
+    columns: tuple[float, ...] = field(default=(), repr=False)
+    aligned: str = ""
+    turn: float = 0.0
+    centre: float = 0.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "columns", tuple(map(float, self.columns)))
+        _ = self.tzinfo  # refuses an unknown zone, such as one from a damaged model file
+
+    @property
+    def tzinfo(self) -> dt.tzinfo | None:
+        """The time zone, which is a name such as "Europe/Berlin" or an offset such as "+02:00"."""
+        if self.zone[:1] in ("+", "-"):
+            return dt.datetime.strptime(self.zone, "%z").tzinfo
+        return dt.UTC if self.zone == "UTC" else ZoneInfo(self.zone) if self.zone else None
 
     def to_numbers(self, labels: Any) -> Array:
         """Return times as floats. Plain numbers pass through."""
@@ -60,13 +89,16 @@ class Axis:
         numbers = np.atleast_1d(np.asarray(numbers, dtype=float))
         return pd.Index(self._labels(numbers), name=self.name or None)
 
+    def to_dates(self, numbers: Array) -> pd.DatetimeIndex:
+        """Return the numbers of an axis of dates as timestamps, even if they came as periods."""
+        # A float count of days resolves about a microsecond, so round the noise away.
+        ticks = (np.round(numbers * 86_400e5) * 10).astype("m8[us]")
+        dates = pd.DatetimeIndex(ticks + np.datetime64(0, "us"))
+        return dates.tz_localize("UTC").tz_convert(self.tzinfo) if self.zone else dates
+
     def _labels(self, numbers: Array) -> Any:
         if self.kind == "date":
-            # A float count of days resolves about a microsecond, so round the noise away.
-            dates = pd.DatetimeIndex(
-                (np.round(numbers * 86_400e5) * 10).astype("m8[us]") + np.datetime64(0, "us")
-            )
-            return dates.tz_localize("UTC").tz_convert(self.zone) if self.zone else dates
+            return self.to_dates(numbers)
         if self.kind == "duration":
             return np.round(numbers * 3600e6).astype("m8[us]")
         spelled = {number: text for text, number in self.spellings.items()}

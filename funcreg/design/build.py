@@ -10,7 +10,7 @@ from funcreg._linalg import chunks
 from funcreg._typing import Array
 from funcreg.basis import make_basis
 from funcreg.basis.knotted import distinct_times, follow_times
-from funcreg.data import Dataset, as_dataset
+from funcreg.data import Dataset, Layout, as_dataset
 from funcreg.design import margins
 from funcreg.design.block import Block
 from funcreg.design.design import Design
@@ -59,9 +59,7 @@ def read_formula(text: str) -> Formula:
     return formula
 
 
-def read_data(
-    formula: Formula, data: Any, id: str | None, time: str | None, extra: tuple[str, ...] = ()
-) -> Dataset:
+def read_data(formula: Formula, data: Any, layout: Layout, extra: tuple[str, ...] = ()) -> Dataset:
     """Take the variables of a formula, and some `extra` scalars, from the training data."""
     curves: list[str] = []
     scalars, either = [*formula.scalar_variables, *extra], list(formula.response.variables)
@@ -75,7 +73,7 @@ def read_data(
             either += names
     either = [name for name in dict.fromkeys(either) if name not in curves + scalars]
     curves, scalars = list(dict.fromkeys(curves)), list(dict.fromkeys(scalars))
-    return as_dataset(data, curves=curves, scalars=scalars, either=either, id=id, time=time)
+    return as_dataset(data, curves=curves, scalars=scalars, either=either, layout=layout)
 
 
 def build_design(formula: Formula, data: Dataset, sizes: Sizes, paper: bool, weights: Array | None) -> Design:

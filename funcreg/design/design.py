@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from funcreg._typing import Array
-from funcreg.data import Axis, Dataset, as_dataset
+from funcreg.data import Axis, Dataset, Layout, as_dataset
 from funcreg.design.block import Block
 from funcreg.design.factors import Factor
 from funcreg.design.regressors import Regressors
@@ -67,14 +67,13 @@ class Design:
         name = self.formula.find(term).name
         return next(block for block in self.blocks if block.name == name)
 
-    def read(self, data: Any, id: str | None, time: str | None) -> Dataset:
+    def read(self, data: Any, layout: Layout) -> Dataset:
         """Take the predictors from new data."""
         return as_dataset(
             data,
             curves=list(self.axes),
             scalars=self.scalars,
-            id=id,
-            time=time,
+            layout=layout,
             axes=self.axes,
             grids=self.grids,
         )

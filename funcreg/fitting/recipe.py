@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from funcreg._typing import Array
+from funcreg.data import Layout
 from funcreg.design.design import Design
 from funcreg.estimation.criteria import CRITERIA
 from funcreg.estimation.estimate import Plan
@@ -49,8 +50,7 @@ class Recipe:
     """
 
     formula: Formula
-    id: str | None
-    time: str | None
+    layout: Layout
     k: tuple[int | None, ...]
     basis: str
     period: float | None

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from funcreg._typing import Array, Rows
-from funcreg.data import Curves, Dataset
+from funcreg.data import Curves, Dataset, Layout
 from funcreg.data.messages import listed
 from funcreg.data.variables import is_row_numbers
 from funcreg.design.build import read_data
@@ -30,13 +30,13 @@ class Training:
         return Training(self.data.take(rows), None if self.weights is None else self.weights[rows])
 
 
-def read_training(formula: Formula, data: Any, id: str | None, time: str | None, weights: Any) -> Training:
+def read_training(formula: Formula, data: Any, layout: Layout, weights: Any) -> Training:
     """Align the variables and the weights, and leave out, with a note, the subjects that cannot be used."""
     if set(formula.response.variables) <= set(formula.predictor_variables):
         raise FormulaError(
             f"{formula.response.label} is on both sides of the formula. Remove it on the right."
         )
-    dataset = read_data(formula, data, id, time, (weights,) if isinstance(weights, str) else ())
+    dataset = read_data(formula, data, layout, (weights,) if isinstance(weights, str) else ())
     mass = None
     if weights is not None:
         if not isinstance(weights, str | pd.Series):

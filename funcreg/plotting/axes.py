@@ -26,7 +26,7 @@ def spell(argument: Argument, points: Array) -> list[str]:
     if argument.levels is not None:
         return [str(level) for level in argument.labels(points)]
     if axis.kind == "date":
-        stamps = argument.labels(points)
+        stamps = axis.to_dates(points)
         if np.ptp(argument.domain) > 30 or (stamps == stamps.normalize()).all():
             return list(stamps.strftime("%Y-%m-%d"))
         return list(stamps.strftime("%Y-%m-%d %H:%M"))
@@ -77,14 +77,14 @@ def ticks(argument: Argument, most: int = 6) -> tuple[Array, list[str]]:
 
 
 def _date_ticks(argument: Argument, most: int) -> tuple[Array, list[str]]:
-    first, last = argument.labels(np.array(argument.domain)).to_pydatetime()
+    first, last = argument.axis.to_dates(np.array(argument.domain)).to_pydatetime()
     zone = first.tzinfo or dt.UTC
     locator = dates.AutoDateLocator(zone, minticks=3, maxticks=12)
     numbers = np.asarray(locator.tick_values(first.replace(tzinfo=zone), last.replace(tzinfo=zone)))
     epoch = dates.date2num(pd.Timestamp(0))
     numbers = numbers[(numbers - epoch >= argument.domain[0]) & (numbers - epoch <= argument.domain[1])]
     numbers = numbers[:: max(-(-len(numbers) // min(most, 5)), 1)]
-    stamps = argument.labels(numbers - epoch)
+    stamps = argument.axis.to_dates(numbers - epoch)
     if (stamps == stamps.normalize()).all() and (stamps.day > 1).any():
         # Matplotlib names the month only on its first day, which may not be among these.
         return numbers - epoch, [f"{stamp.day} {_MONTHS[stamp.month - 1]}" for stamp in stamps]

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.colors import to_hex
 
+from funcreg._files import inert
 from funcreg._typing import Array
 from funcreg.inference.bands import spaced
 from funcreg.plotting.axes import ticks
@@ -53,7 +54,7 @@ def coefficient_table(effect: Effect, most_rows: int) -> dict[str, Any]:
 def _cell(label: object) -> str:
     """Return a label as text, behind an apostrophe if a spreadsheet would run it as a formula."""
     if isinstance(label, str):
-        return "'" * label.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")) + label
+        return inert(label)
     return f"{label:.12g}" if isinstance(label, float) else str(label)
 
 

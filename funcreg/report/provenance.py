@@ -16,9 +16,7 @@ from funcreg.plotting.style import short_number
 from funcreg.plotting.text import shorten
 from funcreg.results.results import Results
 
-_MODEL_DEFAULTS = {
-    "id": None, "time": None, "basis": "bspline", "period": None, "family": "gaussian", "max_products": None,
-}  # fmt: skip
+_MODEL_DEFAULTS = {"basis": "bspline", "period": None, "family": "gaussian", "max_products": None}
 
 
 def variables(results: Results) -> list[tuple[str, str, str]]:
@@ -68,7 +66,8 @@ def call(results: Results, name: str = "results") -> str:
     """Return the Python that repeats a fit, given its ``data``."""
     fit, analysis = results._fit, results._analysis
     recipe = fit.recipe
-    model = {
+    model = {key: repr(value) for key, value in vars(recipe.layout).items() if value not in (None, ())}
+    model |= {
         key: repr(getattr(recipe, key))
         for key, usual in _MODEL_DEFAULTS.items()
         if getattr(recipe, key) != usual

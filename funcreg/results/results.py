@@ -109,9 +109,7 @@ class Results(Display):
     ) -> Prediction:
         """Predict as `predict` does, and return an object whose ``conf_int`` gives bands."""
         fit = self._fit
-        data = (
-            fit.sample.data if newdata is None else fit.design.read(newdata, fit.recipe.id, fit.recipe.time)
-        )
+        data = fit.sample.data if newdata is None else fit.design.read(newdata, fit.recipe.layout)
         return Prediction(
             self._analysis, data, fit.design.response.points(t), cov_type, is_new=newdata is not None
         )

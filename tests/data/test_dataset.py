@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from funcreg.data import Axis, as_dataset
+from funcreg.data import Axis, Layout, as_dataset
 from funcreg.exceptions import DataError
 
 nan = np.nan
@@ -22,8 +22,8 @@ WIDE = pd.DataFrame(
 TRAINED = {"axes": {"x": Axis("t", whole=True)}, "grids": {"x": np.array([10.0, 20])}}
 
 
-def read(data, **options):
-    return as_dataset(data, **{"curves": ["x"], "scalars": ["age"]} | options)
+def read(data, id=None, time=None, **options):
+    return as_dataset(data, layout=Layout(id, time), **{"curves": ["x"], "scalars": ["age"]} | options)
 
 
 def assert_standard(data):

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from funcreg.data import as_dataset, read_table
+from funcreg.data import Layout, as_dataset, read_table
 from funcreg.exceptions import DataError, FuncregWarning
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -30,7 +30,7 @@ def save(tmp_path):
 
 
 def assert_standard(data, scalars=(), **keys):
-    data = as_dataset(data, curves=["x"], scalars=scalars, **keys)
+    data = as_dataset(data, curves=["x"], scalars=scalars, layout=Layout(**keys))
     assert list(data.index) == ["Zürich", "Bern"]
     assert_array_equal(data.curves["x"].values, VALUES)
     assert_array_equal(data.curves["x"].grid, [1, 2])
@@ -123,7 +123,7 @@ def dated(first, second):
 )
 def test_ambiguity_names_its_place_and_the_option_that_settles_it(text, message, option, expected, save):
     with pytest.raises(DataError, match="x.csv, " + message):
-        as_dataset(save(text), curves=["x"], scalars=[], **KEYS)
+        as_dataset(save(text), curves=["x"], scalars=[], layout=Layout(**KEYS))
     data = as_dataset(read_table(save(text), **KEYS, **option), curves=["x"], scalars=[])
     assert data.curves["x"].values[0].tolist() == expected
 
@@ -152,7 +152,7 @@ def test_ambiguity_names_its_place_and_the_option_that_settles_it(text, message,
 )
 def test_faults_name_their_cause(content, message, save):
     with pytest.raises(DataError, match=message):
-        as_dataset(save(content), curves=["x"], scalars=["age"], **KEYS)
+        as_dataset(save(content), curves=["x"], scalars=["age"], layout=Layout(**KEYS))
 
 
 @pytest.mark.parametrize(

@@ -3,12 +3,11 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import fields, is_dataclass
 from typing import Any
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from funcreg.basis import Basis
-from funcreg.data import Axis, Dataset
+from funcreg.data import Dataset
 from funcreg.design.design import Design
 from funcreg.design.factors.base import MAX_BASIS_SIZE
 from funcreg.estimation.criteria import CRITERIA
@@ -39,8 +38,6 @@ def check_analysis(analysis: Any) -> None:
             _require(part.factor.shape[1:] == theta.shape, "covariances")
         elif isinstance(part, Dataset):
             _check_data(part)
-        elif isinstance(part, Axis) and part.zone not in ("", "UTC"):
-            ZoneInfo(part.zone)
 
 
 def _require(holds: object, parts: str) -> None:

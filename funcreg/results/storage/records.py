@@ -4,8 +4,10 @@ The tags and the dataclasses' field names are the file format. To change one, ra
 add a migration.
 """
 
+from dataclasses import fields
+
 from funcreg.basis import registry
-from funcreg.data import Axis, Curves, Dataset
+from funcreg.data import Axis, Curves, Dataset, Layout
 from funcreg.data.curves import trusted_curves
 from funcreg.design import factors
 from funcreg.design.block import Block
@@ -27,12 +29,11 @@ from funcreg.inference.calibration import Calibration
 from funcreg.inference.covariance import Covariance
 from funcreg.inference.diagnostics import Explained
 from funcreg.inference.reach import Reach
-from funcreg.results.storage.kind import Kind, record, text
+from funcreg.results.storage.kind import Kind, attributes, record, text
 
 _PLAIN: dict[str, type] = {
     "analysis": Analysis,
     "argument": Argument,
-    "axis": Axis,
     "block": Block,
     "calibration": Calibration,
     "covariance": Covariance,
@@ -46,7 +47,6 @@ _PLAIN: dict[str, type] = {
     "fit": Fit,
     "measures": Measures,
     "reach": Reach,
-    "recipe": Recipe,
     "response": Response,
     "scalar_coding": ScalarCoding,
     "scalar_factor": ScalarFactor,
@@ -55,12 +55,26 @@ _PLAIN: dict[str, type] = {
 }
 
 
+def _recipe_kind() -> Kind:
+    """Format 1 holds only the id and the time of a layout."""
+    names = [field.name for field in fields(Recipe) if field.name != "layout"]
+    return Kind(
+        "recipe",
+        Recipe,
+        ("id", "time", *names),
+        lambda recipe: (recipe.layout.id, recipe.layout.time, *(getattr(recipe, name) for name in names)),
+        lambda id, time, *parts: Recipe(layout=Layout(id, time), **dict(zip(names, parts, strict=True))),
+    )
+
+
 def record_kinds() -> list[Kind]:
     """Return the kinds, with every registered basis and factor."""
     return [
         *(record(tag, cls) for tag, cls in _PLAIN.items()),
         *(record(f"basis.{name}", cls) for name, cls in registry.KINDS.items()),
         *(record(f"factor.{name}", cls) for name, cls in factors.KINDS.items()),
+        attributes("axis", Axis, "name", "kind", "whole", "zone", "spellings"),
+        _recipe_kind(),
         record("curves", Curves, trusted_curves),
         # Parsed again, so that they pass the same allow-list as typed ones.
         text("formula", Formula, lambda formula: formula.text, read_formula),
