@@ -10,9 +10,9 @@ if TYPE_CHECKING:
     from funcreg import datasets
     from funcreg.data import Curves, read_table
     from funcreg.model import Model, fosr
+    from funcreg.persistence import load
     from funcreg.results.comparison import compare
     from funcreg.results.results import Results
-    from funcreg.results.storage import load
     from funcreg.simulation import simulate
 
 # These are imported on first use, so that the command line's help does not wait for pandas and scipy.
@@ -23,7 +23,7 @@ _HOMES = {
     "fosr": "model",
     "compare": "results.comparison",
     "Results": "results.results",
-    "load": "results.storage",
+    "load": "persistence",
     "simulate": "simulation",
 }
 

@@ -7,11 +7,10 @@ import pandas as pd
 
 from funcreg.basis.registry import CHOICES as BASES
 from funcreg.basis.registry import check_period
+from funcreg.covariance.kernels import find_kernel
 from funcreg.data import Layout
 from funcreg.design.build import read_formula
-from funcreg.design.factors.base import basis_size
 from funcreg.estimation.glm import FAMILIES
-from funcreg.estimation.noise.kernels import find_kernel
 from funcreg.exceptions import ModelError, warn
 from funcreg.fitting.fit import fit_model
 from funcreg.fitting.progress import ticker
@@ -19,6 +18,7 @@ from funcreg.fitting.recipe import Recipe, one_of, whole_number
 from funcreg.fitting.training import Training, read_training
 from funcreg.inference.analysis import COV_TYPES, Analysis
 from funcreg.results.results import Results
+from funcreg.terms.base import basis_size
 
 
 class Model:

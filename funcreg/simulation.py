@@ -13,7 +13,7 @@ from scipy.linalg import toeplitz
 
 from funcreg._linalg import chunks
 from funcreg._typing import Array
-from funcreg.estimation.noise import ErrorModel
+from funcreg.covariance import ErrorModel
 from funcreg.exceptions import ModelError
 from funcreg.fitting.recipe import whole_number
 

@@ -16,10 +16,10 @@ from funcreg.data.files.options import Options
 from funcreg.design.build import read_formula
 from funcreg.exceptions import ModelError, StorageError
 from funcreg.model import fosr
+from funcreg.persistence import load
 from funcreg.results import comparison
 from funcreg.results.functions import tidy
 from funcreg.results.results import Results
-from funcreg.results.storage import load
 
 _DEMO_FORMULA = "precip ~ f(temp) + f(temp):f(temp)"
 _FOR_LAYOUT = ("id", "time", "align", "cut", "unwrap")

@@ -14,13 +14,13 @@ from funcreg.data import Dataset, Layout, as_dataset
 from funcreg.design import margins
 from funcreg.design.block import Block
 from funcreg.design.design import Design
-from funcreg.design.factors import KINDS, Factor, Setting
 from funcreg.design.limits import MAX_COLUMNS, check_size
 from funcreg.design.monomials import count_monomials, monomial_weights, smoothest_monomials
 from funcreg.design.response import Response
-from funcreg.design.variables import Argument, count_points, evaluate_curves, observed_times
 from funcreg.exceptions import DataError, FormulaError, ModelError
 from funcreg.formula import Formula, ScalarCoding, Term, parse_formula
+from funcreg.terms import KINDS, Factor, Setting
+from funcreg.terms.variables import Argument, count_points, evaluate_curves, observed_times
 
 # A dense system of this size is searched in about a second.
 _COMFORTABLE_COEFFICIENTS = 700

@@ -8,10 +8,10 @@ import numpy as np
 from funcreg._typing import Array
 from funcreg.data import Axis, Dataset, Layout, as_dataset
 from funcreg.design.block import Block
-from funcreg.design.factors import Factor
 from funcreg.design.regressors import Regressors
 from funcreg.design.response import Response
 from funcreg.formula import Formula, ScalarCoding
+from funcreg.terms import Factor
 
 
 @dataclass(frozen=True, eq=False)

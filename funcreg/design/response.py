@@ -7,9 +7,9 @@ import numpy as np
 from funcreg._typing import Array
 from funcreg.basis import Basis
 from funcreg.data import Dataset
-from funcreg.design.variables import Argument, evaluate_curves, evaluate_numbers
 from funcreg.exceptions import ModelError
 from funcreg.formula import Expression
+from funcreg.terms.variables import Argument, evaluate_curves, evaluate_numbers
 
 
 @dataclass(frozen=True, eq=False)

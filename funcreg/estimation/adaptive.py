@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from funcreg._typing import Array
+from funcreg.covariance import ErrorModel, Precision
 from funcreg.design.block import Block
 from funcreg.estimation.descent import Choice
 from funcreg.estimation.estimate import Estimate, Plan
-from funcreg.estimation.noise import ErrorModel, Precision
 from funcreg.estimation.observations import Observations
 from funcreg.estimation.penalty import IDLE, SIZE, typical_logs
 from funcreg.estimation.search import Search

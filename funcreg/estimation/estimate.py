@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from funcreg._typing import Array
-from funcreg.estimation.noise import ErrorModel
+from funcreg.covariance import ErrorModel
 
 # Errors with less than this share of the response's variance are rounding errors.
 EXACT = 1e-16

@@ -8,12 +8,12 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from funcreg._typing import Array
+from funcreg.covariance import ErrorModel
 from funcreg.design.block import Block
 from funcreg.estimation.adaptive import summarize
 from funcreg.estimation.criteria import CRITERIA
 from funcreg.estimation.descent import Choice
 from funcreg.estimation.estimate import Estimate, Plan
-from funcreg.estimation.noise import ErrorModel
 from funcreg.estimation.observations import Observations
 from funcreg.estimation.paper import solve_paper
 from funcreg.estimation.penalty import SIZE, typical_logs

@@ -8,10 +8,10 @@ import numpy as np
 from funcreg._linalg import chunks, gram_root
 from funcreg._typing import Array
 from funcreg.basis import Basis
+from funcreg.covariance import Sampling
 from funcreg.data import Dataset
 from funcreg.design.design import Design
 from funcreg.design.regressors import Regressors
-from funcreg.estimation.noise import Sampling
 
 # More complete curves than this are summarized, and this many stand for them where single curves are needed.
 SAMPLE_CURVES = 4000

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize_scalar
 
+from funcreg.covariance import ErrorModel, candidate_errors
 from funcreg.design.block import Block
 from funcreg.estimation.criteria import CRITERIA
 from funcreg.estimation.estimate import EXACT, Estimate, Plan
-from funcreg.estimation.noise import ErrorModel, candidate_errors
 from funcreg.estimation.observations import Observations
 from funcreg.estimation.penalty import paper_penalty
 from funcreg.estimation.solution import Solution, fit_errors, pilot_errors, pose

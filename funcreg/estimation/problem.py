@@ -10,9 +10,9 @@ import numpy as np
 
 from funcreg._linalg import eigenpairs
 from funcreg._typing import Array, Rows
-from funcreg.design.directions import directions, relative_roughness, tension
+from funcreg.basis.modes import directions, relative_roughness, tension
+from funcreg.covariance import Precision
 from funcreg.design.regressors import contract
-from funcreg.estimation.noise import Precision
 from funcreg.estimation.observations import Observations
 
 # A penalty gives each curve's held-out squared error, and a map from their weights to the sum's derivative.

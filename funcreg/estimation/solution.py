@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from funcreg._typing import Array
+from funcreg.covariance import ErrorFit, ErrorModel, Precision, estimate_errors
 from funcreg.estimation.dense import DenseProblem
 from funcreg.estimation.gappy import GappyProblem
-from funcreg.estimation.noise import ErrorFit, ErrorModel, Precision, estimate_errors
 from funcreg.estimation.observations import Observations
 from funcreg.estimation.problem import Problem, System
 from funcreg.estimation.split import SplitProblem

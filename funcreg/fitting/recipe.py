@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from funcreg._typing import Array
+from funcreg.covariance import ErrorModel
 from funcreg.data import Layout
 from funcreg.design.design import Design
 from funcreg.estimation.criteria import CRITERIA
 from funcreg.estimation.estimate import Plan
-from funcreg.estimation.noise import ErrorModel
 from funcreg.estimation.penalty import IDLE, PARAMETERS, SIZE, typical_logs
 from funcreg.exceptions import ModelError, suggest
 from funcreg.formula import Formula

@@ -10,7 +10,7 @@ import numpy as np
 from funcreg._linalg import chunks
 from funcreg._typing import Array
 from funcreg.data import Dataset
-from funcreg.design.contrast import Contrast
+from funcreg.design.coefficient_map import CoefficientMap
 from funcreg.design.design import Design
 from funcreg.exceptions import ModelError
 from funcreg.inference.covariance import Covariance
@@ -32,14 +32,14 @@ def spaced(count: int, most: int) -> Array:
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
-def _by_time(contrast: Contrast, rows: Array) -> Iterator[tuple[int, Array, Array | None]]:
+def _by_time(mapping: CoefficientMap, rows: Array) -> Iterator[tuple[int, Array, Array | None]]:
     """Yield each time's position, and two matrices whose product is the function there for each row of theta.
 
     The second is None if the first is already that product.
     """
-    psi = contrast.design.response.basis(contrast.times)
-    rows = np.ascontiguousarray(rows[:, contrast.columns].transpose(2, 0, 1))
-    for steps, matrix in contrast.matrices():
+    psi = mapping.design.response.basis(mapping.times)
+    rows = np.ascontiguousarray(rows[:, mapping.columns].transpose(2, 0, 1))
+    for steps, matrix in mapping.matrices():
         positions, is_short = np.arange(len(psi))[steps], len(matrix) <= matrix.shape[1]
         reduce_first = is_short and len(positions) > 1
         own = rows @ matrix.T if reduce_first else rows
@@ -53,23 +53,25 @@ def _by_time(contrast: Contrast, rows: Array) -> Iterator[tuple[int, Array, Arra
                     yield j, at_time, matrix.T
 
 
-def coefficient_errors(contrast: Contrast, covariance: Covariance) -> Array:
+def coefficient_errors(mapping: CoefficientMap, covariance: Covariance) -> Array:
     """Return the standard errors of a coefficient function."""
-    variances = np.empty((prod(contrast.shape[:-1]), len(contrast.times)))
-    for j, left, right in _by_time(contrast, covariance.factor):
+    variances = np.empty((prod(mapping.shape[:-1]), len(mapping.times)))
+    for j, left, right in _by_time(mapping, covariance.factor):
         pair = (left, left) if right is None else (left.T @ left @ right, right)
         variances[:, j] = np.einsum("cg,cg->g", *pair)
-    return np.sqrt(np.maximum(variances, 0)).reshape(contrast.shape) * contrast.support
+    return np.sqrt(np.maximum(variances, 0)).reshape(mapping.shape) * mapping.support
 
 
-def coefficient_critical(contrast: Contrast, covariance: Covariance, errors: Array, alpha: float) -> float:
+def coefficient_critical(
+    mapping: CoefficientMap, covariance: Covariance, errors: Array, alpha: float
+) -> float:
     """Return how many of its standard `errors` make a band for the whole function at once."""
     if errors.size > _SEARCHED_VALUES:
-        contrast = _thinned(contrast)
-        errors = coefficient_errors(contrast, covariance)
+        mapping = _thinned(mapping)
+        errors = coefficient_errors(mapping, covariance)
     draws = covariance.draws(covariance.factor)
-    scales, maxima = _reciprocal(errors.reshape(-1, len(contrast.times))), np.zeros(len(draws))
-    for j, left, right in _by_time(contrast, draws):
+    scales, maxima = _reciprocal(errors.reshape(-1, len(mapping.times))), np.zeros(len(draws))
+    for j, left, right in _by_time(mapping, draws):
         standardized = left * scales[:, j] if right is None else left @ (right * scales[:, j])
         maxima = np.maximum(maxima, np.maximum(standardized.max(axis=1), -standardized.min(axis=1)))
     return float(covariance.simultaneous(maxima, alpha))
@@ -79,13 +81,11 @@ def _reciprocal(errors: Array) -> Array:
     return np.divide(1, errors, out=np.zeros_like(errors), where=errors > 1e-12 * errors.max())
 
 
-def _thinned(contrast: Contrast) -> Contrast:
-    ordered = [argument.levels is None for argument in contrast.arguments]
+def _thinned(mapping: CoefficientMap) -> CoefficientMap:
+    ordered = [argument.levels is None for argument in mapping.arguments]
     most = max(int(_SEARCHED_VALUES ** (1 / (sum(ordered) + 1))), 5)
-    points = [
-        p[spaced(len(p), most)] if thin else p for p, thin in zip(contrast.points, ordered, strict=True)
-    ]
-    return replace(contrast, points=tuple(points), times=contrast.times[spaced(len(contrast.times), most)])
+    points = [p[spaced(len(p), most)] if thin else p for p, thin in zip(mapping.points, ordered, strict=True)]
+    return replace(mapping, points=tuple(points), times=mapping.times[spaced(len(mapping.times), most)])
 
 
 def prediction_errors(

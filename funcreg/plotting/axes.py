@@ -11,10 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from funcreg._typing import Array
-from funcreg.design.variables import Argument
 from funcreg.inference.bands import spaced
 from funcreg.plotting.style import short_number
 from funcreg.plotting.text import literal, write
+from funcreg.terms.variables import Argument
 
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 _ROUND = [1, 2, 5, 10]

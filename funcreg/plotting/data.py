@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from funcreg._typing import Array
-from funcreg.design.variables import Argument, evaluate_curves
 from funcreg.plotting.axes import frame, time_name
 from funcreg.plotting.sample import MOST_PREDICTORS, Sample
 from funcreg.plotting.style import BLUE, short_number
 from funcreg.plotting.text import write
 from funcreg.plotting.view import Panel, View
+from funcreg.terms.variables import Argument, evaluate_curves
 
 
 def data_view(sample: Sample) -> View:

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from funcreg._typing import Array
-from funcreg.design.contrast import Contrast
+from funcreg.design.coefficient_map import CoefficientMap
 from funcreg.design.design import Design
-from funcreg.design.factors import Factor
-from funcreg.design.variables import Argument
 from funcreg.plotting.axes import argument_label, line_points, own_points, smooth_points
 from funcreg.plotting.style import CATEGORIES, diverging_scale
 from funcreg.results.functions import argument_names
 from funcreg.results.statistics import idle_terms
+from funcreg.terms import Factor
+from funcreg.terms.variables import Argument
 
 if TYPE_CHECKING:
     from funcreg.results.results import Results
@@ -34,7 +34,7 @@ def factors_of(design: Design, term: str) -> list[Factor]:
 def letters_of(design: Design, term: str) -> list[str]:
     """Return the names of the arguments that a term's special factors add."""
     arguments = tuple(factor.argument for factor in factors_of(design, term) if factor.argument)
-    return argument_names(Contrast(design, design.block(term), True, arguments, (), np.zeros(1)))
+    return argument_names(CoefficientMap(design, design.block(term), True, arguments, (), np.zeros(1)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +71,7 @@ class Effect:
     results: "Results"
     term: str
     alpha: float
-    contrast: Contrast
+    mapping: CoefficientMap
     dimensions: tuple[Dimension, ...]
     window: float | None
 
@@ -87,12 +87,12 @@ class Effect:
         ordered = [argument for argument in (*arguments, time) if argument and argument.levels is None]
         grids = _grids(ordered, columns, window)
         times = grids.pop() if time else None
-        contrast = Contrast.of(design, term, grids or None, times, True)
-        named = zip(contrast.arguments, argument_names(contrast), contrast.points, strict=True)
+        mapping = CoefficientMap.of(design, term, grids or None, times, True)
+        named = zip(mapping.arguments, argument_names(mapping), mapping.points, strict=True)
         dimensions = [Dimension(*each) for each in named] + (
-            [Dimension(time, "t", contrast.times)] if time else []
+            [Dimension(time, "t", mapping.times)] if time else []
         )
-        return cls(results, term, alpha, contrast, tuple(dimensions), window)
+        return cls(results, term, alpha, mapping, tuple(dimensions), window)
 
     @property
     def ordered(self) -> list[int]:
@@ -107,21 +107,21 @@ class Effect:
     @cached_property
     def is_zero(self) -> bool:
         """Whether the term is idle, and no product adds to its coefficient."""
-        design = self.contrast.design
+        design = self.mapping.design
         idle = [design.block(name).columns for name in idle_terms(self.results)]
-        return all(any(part.start <= j < part.stop for part in idle) for j in self.contrast.columns)
+        return all(any(part.start <= j < part.stop for part in idle) for j in self.mapping.columns)
 
     @property
     def has_bands(self) -> bool:
         """Whether bands are drawn, which they cannot be around many curves."""
-        return len(self.ordered) != 1 or prod(self.contrast.shape) <= len(CATEGORIES) * len(
+        return len(self.ordered) != 1 or prod(self.mapping.shape) <= len(CATEGORIES) * len(
             self.dimensions[-1].points
         )
 
     @cached_property
     def values(self) -> Array:
         """The estimate."""
-        return self._shaped(self.contrast.evaluate(self.results._fit.estimate.theta) * (not self.is_zero))
+        return self._shaped(self.mapping.evaluate(self.results._fit.estimate.theta) * (not self.is_zero))
 
     @property
     def se(self) -> Array:
@@ -150,14 +150,14 @@ class Effect:
 
     @cached_property
     def _band(self) -> tuple[Array, Array]:
-        time = self.contrast.design.response.time
+        time = self.mapping.design.response.time
         grids = [self.dimensions[j].points for j in self.ordered]
         times = grids.pop() if time else None
         band = self.results.conf_int(self.term, self.alpha, True, grids or None, times)
         return self._shaped(band.se), self._shaped(band.upper - band.estimate)
 
     def _shaped(self, values: Any) -> Array:
-        inside = np.where(self.contrast.support, np.reshape(values, self.contrast.shape), np.nan)
+        inside = np.where(self.mapping.support, np.reshape(values, self.mapping.shape), np.nan)
         return inside.reshape([len(dimension.points) for dimension in self.dimensions])
 
 

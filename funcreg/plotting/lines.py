@@ -52,8 +52,8 @@ def curve_view(effect: Effect) -> View:
 
 def _title(effect: Effect) -> str:
     """Name a factor of two levels by its one column, which says the level."""
-    labels = effect.contrast.design.coding.labels.get(effect.term, ())
-    return labels[0] if len(labels) == 1 and not effect.contrast.block.factors else effect.term
+    labels = effect.mapping.design.coding.labels.get(effect.term, ())
+    return labels[0] if len(labels) == 1 and not effect.mapping.block.factors else effect.term
 
 
 def _draw_curves(effect: Effect, ax: Axes) -> None:
@@ -75,10 +75,10 @@ def _draw_curves(effect: Effect, ax: Axes) -> None:
             handles += ax.plot(x, row, color=colour, linewidth=1.6)
             shade(ax, x, row - half, row + half, colour, 0.14)
         names = spell(effect.dimensions[0].argument, effect.dimensions[0].points)
-    if not effect.contrast.block.is_intercept:
+    if not effect.mapping.block.is_intercept:
         zero_line(ax)
-    response = effect.contrast.design.response.expression.label
-    frame(ax, along.argument, response if effect.contrast.block.is_intercept else "coefficient")
+    response = effect.mapping.design.response.expression.label
+    frame(ax, along.argument, response if effect.mapping.block.is_intercept else "coefficient")
     if along.letter != "t":
         write(ax.set_xlabel, along.label)
     if handles:

@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from funcreg._typing import Array
-from funcreg.design.variables import Argument
 from funcreg.fitting.fit import Fit
 from funcreg.plotting.axes import frame, line_points, time_name
 from funcreg.plotting.effect import factors_of
@@ -16,6 +15,7 @@ from funcreg.plotting.style import BLUE, INK, ORANGE, STEPS, short_number, zero_
 from funcreg.plotting.text import legend, write
 from funcreg.plotting.variation import Mode, change, find_modes, has_modes, linear_change
 from funcreg.plotting.view import Panel, View
+from funcreg.terms.variables import Argument
 
 _MODES = 3
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from funcreg._linalg import eigenpairs, gram_root
 from funcreg._typing import Array
-from funcreg.design.variables import Argument, evaluate_curves
 from funcreg.fitting.fit import Fit
 from funcreg.plotting.axes import own_points
 from funcreg.plotting.sample import pick
+from funcreg.terms.variables import Argument, evaluate_curves
 
 _SUBJECTS = 500
 

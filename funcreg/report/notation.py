@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from markupsafe import Markup
 
 from funcreg.design.design import Design
-from funcreg.design.factors import Factor
 from funcreg.fitting.fit import Fit
 from funcreg.formula import Term
 from funcreg.plotting.effect import factors_of, letters_of
+from funcreg.terms import Factor
 
 _NOTATION = re.compile(r"(?P<sign>∫)?(\[(?P<limits>.*?)\])? ?(?P<body>.*?)(?P<measure> d\{s\})?")
 _MEAN = Markup("<sup>c</sup>")

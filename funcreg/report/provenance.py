@@ -9,12 +9,12 @@ import pandas as pd
 
 from funcreg._version import __version__
 from funcreg.data import Curves
-from funcreg.design.variables import Argument
 from funcreg.estimation.penalty import PARAMETERS
 from funcreg.plotting.axes import spell, time_name
 from funcreg.plotting.style import short_number
 from funcreg.plotting.text import shorten
 from funcreg.results.results import Results
+from funcreg.terms.variables import Argument
 
 _MODEL_DEFAULTS = {"basis": "bspline", "period": None, "family": "gaussian", "max_products": None}
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from funcreg._linalg import one_thread
 from funcreg._typing import Array
-from funcreg.design.contrast import Contrast
+from funcreg.design.coefficient_map import CoefficientMap
 from funcreg.inference.bands import check_level, coefficient_critical, coefficient_errors
 from funcreg.inference.covariance import Covariance
 
@@ -84,40 +84,40 @@ class Band:
         )
 
 
-def argument_names(contrast: Contrast) -> list[str]:
+def argument_names(mapping: CoefficientMap) -> list[str]:
     """Name the axes before t: a curve's as in the paper, s or r and s, and the others by their variable."""
-    design = contrast.design
+    design = mapping.design
     of_curves = [
-        any(f.takes_curve and f.argument is a for f in design.factors.values()) for a in contrast.arguments
+        any(f.takes_curve and f.argument is a for f in design.factors.values()) for a in mapping.arguments
     ]
     count = sum(of_curves)
     letters = iter(["r", "s"][2 - count :] if count <= 2 else [f"s{j + 1}" for j in range(count)])
     return [
         next(letters) if is_curve else a.variable
-        for a, is_curve in zip(contrast.arguments, of_curves, strict=True)
+        for a, is_curve in zip(mapping.arguments, of_curves, strict=True)
     ]
 
 
-def coefficient(contrast: Contrast, theta: Array) -> Coefficient:
+def coefficient(mapping: CoefficientMap, theta: Array) -> Coefficient:
     """Evaluate a coefficient function."""
-    named = zip(contrast.arguments, contrast.points, argument_names(contrast), strict=True)
+    named = zip(mapping.arguments, mapping.points, argument_names(mapping), strict=True)
     grids = [argument.labels(points).rename(name) for argument, points, name in named]
-    if time := contrast.design.response.time:
-        grids.append(time.labels(contrast.times).rename("t"))
+    if time := mapping.design.response.time:
+        grids.append(time.labels(mapping.times).rename("t"))
     return Coefficient(
-        contrast.block.name, contrast.evaluate(theta).reshape([len(g) for g in grids]), tuple(grids)
+        mapping.block.name, mapping.evaluate(theta).reshape([len(g) for g in grids]), tuple(grids)
     )
 
 
 def coefficient_band(
-    contrast: Contrast, theta: Array, covariance: Covariance, alpha: float, simultaneous: bool
+    mapping: CoefficientMap, theta: Array, covariance: Covariance, alpha: float, simultaneous: bool
 ) -> Band:
     """Evaluate a coefficient function with its band."""
-    alpha, function = check_level(alpha), coefficient(contrast, theta)
+    alpha, function = check_level(alpha), coefficient(mapping, theta)
     with one_thread():
-        se = coefficient_errors(contrast, covariance).reshape(function.values.shape)
+        se = coefficient_errors(mapping, covariance).reshape(function.values.shape)
         critical = (
-            coefficient_critical(contrast, covariance, se, alpha)
+            coefficient_critical(mapping, covariance, se, alpha)
             if simultaneous
             else covariance.pointwise(alpha)
         )

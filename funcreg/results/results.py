@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from funcreg.design.contrast import Contrast
+from funcreg.design.coefficient_map import CoefficientMap
 from funcreg.fitting.recipe import whole_number
 from funcreg.inference.bootstrap import REPLICATES
 from funcreg.inference.validation import CrossValidation, cross_validate, independent_units
@@ -51,7 +51,9 @@ class Results(Display):
         -------
         Coefficient
         """
-        return coefficient(Contrast.of(self._fit.design, term, s, t, centered), self._fit.estimate.theta)
+        return coefficient(
+            CoefficientMap.of(self._fit.design, term, s, t, centered), self._fit.estimate.theta
+        )
 
     def conf_int(
         self,
@@ -81,11 +83,11 @@ class Results(Display):
         -------
         Band
         """
-        contrast, covariance = (
-            Contrast.of(self._fit.design, term, s, t, centered),
+        mapping, covariance = (
+            CoefficientMap.of(self._fit.design, term, s, t, centered),
             self._analysis.covariance(cov_type),
         )
-        return coefficient_band(contrast, self._fit.estimate.theta, covariance, alpha, simultaneous)
+        return coefficient_band(mapping, self._fit.estimate.theta, covariance, alpha, simultaneous)
 
     def predict(self, newdata: Any = None, t: Any = None) -> pd.DataFrame | pd.Series:
         """Predict the mean response.
@@ -169,6 +171,6 @@ class Results(Display):
         data : bool
             Whether to keep the training data. Predictions, bands and the summary work without them.
         """
-        from funcreg.results.storage import save
+        from funcreg.persistence import save
 
         save(self._analysis.portable(data), path)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from funcreg.basis import make_basis
-from funcreg.design.smoothing import Smoother
+from funcreg.basis.smoother import Smoother
 from funcreg.exceptions import DataError
 
 KINDS = ["bspline", "fourier", "gaussian"]

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
-from funcreg.estimation.noise import (
+from funcreg.covariance import (
     KERNELS,
     ErrorModel,
     Precision,
@@ -14,7 +14,7 @@ from funcreg.estimation.noise import (
     candidate_errors,
     estimate_errors,
 )
-from funcreg.estimation.noise import estimate as estimate_module
+from funcreg.covariance import estimate as estimate_module
 from funcreg.exceptions import ModelError
 
 TRUTH = {"gp": (2, 40, 0.5), "exponential": (2, 4, 0.5), "matern": (2, 6, 0.5), "iid": (0, 0, 0.5)}

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from funcreg.estimation.noise import KERNELS, ErrorModel, Precision, Sampling
-from funcreg.estimation.noise import sampling as sampling_module
+from funcreg.covariance import KERNELS, ErrorModel, Precision, Sampling
+from funcreg.covariance import sampling as sampling_module
 from funcreg.exceptions import ModelError
 
 NU2 = {"gp": 30.0, "exponential": 3.0, "matern": 5.0}

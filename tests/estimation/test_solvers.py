@@ -9,11 +9,11 @@ from reference.literal import literal_of
 from synthetic import at_own_times, sample
 
 import funcreg as fr
+from funcreg.covariance import Precision, Sampling
 from funcreg.estimation import observations
 from funcreg.estimation.dense import DenseProblem
 from funcreg.estimation.descent import Coordinates
 from funcreg.estimation.gappy import GappyProblem
-from funcreg.estimation.noise import Precision, Sampling
 from funcreg.estimation.objectives import from_evidence, from_validation
 from funcreg.estimation.penalty import AdaptivePenalty, typical_logs
 from funcreg.estimation.solution import pose

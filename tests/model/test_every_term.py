@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from synthetic import sample, take
 
 import funcreg as fr
-from funcreg.design.factors import KINDS
+from funcreg.terms import KINDS
 
 pytestmark = pytest.mark.filterwarnings("ignore::funcreg.FuncregWarning")
 # A report takes a second or two, so the kinds share a few models.

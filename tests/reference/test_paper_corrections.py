@@ -10,7 +10,7 @@ from scipy.stats import multivariate_normal
 from synthetic import errors, sample
 
 import funcreg as fr
-from funcreg.estimation.noise import KERNELS
+from funcreg.covariance import KERNELS
 
 pytestmark = pytest.mark.filterwarnings("ignore::funcreg.FuncregWarning")
 DATA, KX, KY, LAM = sample(25, 8), 4, 5, 1e-3

@@ -16,8 +16,8 @@ import numpy as np
 import pandas as pd
 
 import funcreg as fr
-from funcreg.results.storage import archive
-from funcreg.results.storage.codec import all_kinds, encode
+from funcreg.persistence import archive
+from funcreg.persistence.codec import all_kinds, encode
 
 COUNT, TIMES = 15, [1, 2, 3, 4, 5, 6]
 # name: the formula, the options of fosr and of fit, and whether the data are saved

@@ -11,8 +11,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import funcreg as fr
-from funcreg.results.storage import archive
-from funcreg.results.storage.codec import all_kinds, decode
+from funcreg.persistence import archive
+from funcreg.persistence.codec import all_kinds, decode
 
 pytestmark = pytest.mark.filterwarnings("ignore::funcreg.FuncregWarning")
 

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import funcreg as fr
-from funcreg.results.storage.archive import CHECKSUMS, FORMAT, MANIFEST
+from funcreg.persistence.archive import CHECKSUMS, FORMAT, MANIFEST
 
 GOOD = Path(__file__).parent / f"format{FORMAT}" / "quadratic.funcreg"
 CONTENT = GOOD.read_bytes()

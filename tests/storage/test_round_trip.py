@@ -19,8 +19,8 @@ from pandas.testing import assert_frame_equal
 from synthetic import at_own_times, sample
 
 import funcreg as fr
-from funcreg.results.storage import archive
-from funcreg.results.storage.codec import decode, encode
+from funcreg.persistence import archive
+from funcreg.persistence.codec import decode, encode
 
 pytestmark = pytest.mark.filterwarnings("ignore::funcreg.FuncregWarning")
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from funcreg._typing import Array
 from funcreg.data import Dataset
-from funcreg.design.factors.base import Setting
-from funcreg.design.factors.pointwise import PointwiseFactor
 from funcreg.exceptions import DataError
 from funcreg.formula import Special
+from funcreg.terms.base import Setting
+from funcreg.terms.pointwise import PointwiseFactor
 
 
 @dataclass(frozen=True, eq=False)

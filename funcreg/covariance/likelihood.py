@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from funcreg._typing import Array
-from funcreg.estimation.noise.blocks import Block, Shape, inner
-from funcreg.estimation.noise.sampling import Sampling
+from funcreg.covariance.blocks import Block, Shape, inner
+from funcreg.covariance.sampling import Sampling
 
 
 class Terms:

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from funcreg._typing import Array
-from funcreg.estimation.noise.inducing import square_root
-from funcreg.estimation.noise.kernels import ErrorModel, find_kernel
-from funcreg.estimation.noise.likelihood import weighted
-from funcreg.estimation.noise.newton import maximize
-from funcreg.estimation.noise.profile import Profile
-from funcreg.estimation.noise.sampling import Sampling
-from funcreg.estimation.noise.scan import representative, scan
+from funcreg.covariance.inducing import square_root
+from funcreg.covariance.kernels import ErrorModel, find_kernel
+from funcreg.covariance.likelihood import weighted
+from funcreg.covariance.newton import maximize
+from funcreg.covariance.profile import Profile
+from funcreg.covariance.sampling import Sampling
+from funcreg.covariance.scan import representative, scan
 from funcreg.exceptions import ModelError
 
 _WORK_BUDGET = 10_000  # for one likelihood, in the units of Sampling.work

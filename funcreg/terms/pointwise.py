@@ -7,18 +7,18 @@ import numpy as np
 
 from funcreg._typing import Array
 from funcreg.basis import make_basis
+from funcreg.basis.smoother import Smoother
 from funcreg.data import Dataset
-from funcreg.design.factors.base import Factor, Setting
-from funcreg.design.smoothing import Smoother
-from funcreg.design.variables import (
+from funcreg.exceptions import DataError, ModelError
+from funcreg.formula import Special
+from funcreg.terms.base import Factor, Setting
+from funcreg.terms.variables import (
     Argument,
     count_points,
     coverage_notes,
     evaluate_curves,
     require_variation,
 )
-from funcreg.exceptions import DataError, ModelError
-from funcreg.formula import Special
 
 _MEAN_BASIS_SIZE = 24
 

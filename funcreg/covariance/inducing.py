@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from funcreg._typing import Array
-from funcreg.estimation.noise.blocks import Block, Factor, Shape, diagonals, inner, inverse_roots, multiply
+from funcreg.covariance.blocks import Block, Factor, Shape, diagonals, inner, inverse_roots, multiply
 
 N_NODES = 256
 

@@ -6,10 +6,10 @@ from dataclasses import replace
 from funcreg.data.messages import without_labels
 from funcreg.fitting.recipe import whole_number
 from funcreg.inference.analysis import Analysis
+from funcreg.persistence import archive
+from funcreg.persistence.codec import decode, encode
+from funcreg.persistence.consistency import check_analysis
 from funcreg.results.results import Results
-from funcreg.results.storage import archive
-from funcreg.results.storage.codec import decode, encode
-from funcreg.results.storage.consistency import check_analysis
 
 __all__ = ["load", "save"]
 

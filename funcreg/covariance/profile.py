@@ -10,11 +10,11 @@ from functools import cached_property
 import numpy as np
 
 from funcreg._typing import Array
-from funcreg.estimation.noise.blocks import Shape
-from funcreg.estimation.noise.inducing import node_spacing
-from funcreg.estimation.noise.kernels import Kernel
-from funcreg.estimation.noise.likelihood import block_terms
-from funcreg.estimation.noise.sampling import Sampling
+from funcreg.covariance.blocks import Shape
+from funcreg.covariance.inducing import node_spacing
+from funcreg.covariance.kernels import Kernel
+from funcreg.covariance.likelihood import block_terms
+from funcreg.covariance.sampling import Sampling
 
 LOG_RATIO_LIMIT = math.log(1e6)
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from funcreg._typing import Array
-from funcreg.estimation.noise.profile import Point, Profile
+from funcreg.covariance.profile import Point, Profile
 
 _MAX_ITERATIONS = 100
 _MAX_SHORTENINGS = 10

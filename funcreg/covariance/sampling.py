@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from funcreg._typing import Array, Rows
-from funcreg.estimation.noise.blocks import Block, Factor, Shape
-from funcreg.estimation.noise.exact import Dense, Gappy, Independent, leading
-from funcreg.estimation.noise.inducing import N_NODES, Inducing
-from funcreg.estimation.noise.kernels import Kernel
+from funcreg.covariance.blocks import Block, Factor, Shape
+from funcreg.covariance.exact import Dense, Gappy, Independent, leading
+from funcreg.covariance.inducing import N_NODES, Inducing
+from funcreg.covariance.kernels import Kernel
 
 LONGEST_EXACT = 600  # observed points in a curve
 KEPT_FLOATS = 2**25  # factorizations beyond this are recomputed at each use

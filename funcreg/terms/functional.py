@@ -8,19 +8,19 @@ import numpy as np
 
 from funcreg._typing import Array
 from funcreg.basis.knotted import follow_times
+from funcreg.basis.modes import directions
+from funcreg.basis.smoother import Smoother
 from funcreg.data import Dataset
-from funcreg.design.directions import directions
-from funcreg.design.factors.base import Factor, Setting, basis_size
-from funcreg.design.smoothing import Smoother
-from funcreg.design.variables import (
+from funcreg.exceptions import ModelError
+from funcreg.formula import Special
+from funcreg.terms.base import Factor, Setting, basis_size
+from funcreg.terms.variables import (
     Argument,
     count_points,
     coverage_notes,
     evaluate_curves,
     require_variation,
 )
-from funcreg.exceptions import ModelError
-from funcreg.formula import Special
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,10 +8,10 @@ import pandas as pd
 
 from funcreg._typing import Array
 from funcreg.data import Dataset
-from funcreg.design.factors.base import Factor, Setting
-from funcreg.design.variables import Argument, evaluate_scalar
 from funcreg.exceptions import DataError, ModelError
 from funcreg.formula import Special
+from funcreg.terms.base import Factor, Setting
+from funcreg.terms.variables import Argument, evaluate_scalar
 
 
 @dataclass(frozen=True, eq=False)

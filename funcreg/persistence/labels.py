@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from funcreg.results.storage.kind import Kind, attributes, text
+from funcreg.persistence.kind import Kind, attributes, text
 
 
 def zone_of(value: Any) -> str | float | None:

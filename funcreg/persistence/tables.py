@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from funcreg._typing import Array
-from funcreg.results.storage.archive import ARRAY_KINDS
-from funcreg.results.storage.kind import Kind
-from funcreg.results.storage.labels import in_zone, zone_of
+from funcreg.persistence.archive import ARRAY_KINDS
+from funcreg.persistence.kind import Kind
+from funcreg.persistence.labels import in_zone, zone_of
 
 _NULLABLE = [f"{sign}Int{bits}" for sign in ("", "U") for bits in (8, 16, 32, 64)]
 # The types that are restored from a list. Any other is inferred from the values.

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from funcreg._typing import Array
-from funcreg.estimation.noise.blocks import Block, Factor, Shape, diagonals, inner, invert, multiply
+from funcreg.covariance.blocks import Block, Factor, Shape, diagonals, inner, invert, multiply
 
 
 class Independent(Factor):

@@ -10,13 +10,13 @@ from scipy.interpolate import CubicHermiteSpline, PPoly
 
 from funcreg._typing import Array
 from funcreg.basis import Basis, make_basis
+from funcreg.basis.modes import directions
 from funcreg.data import Dataset
-from funcreg.design.directions import directions
-from funcreg.design.factors.base import Setting, basis_size
-from funcreg.design.factors.pointwise import PointwiseFactor, Polylines
-from funcreg.design.variables import Argument
 from funcreg.exceptions import ModelError
 from funcreg.formula import Special
+from funcreg.terms.base import Setting, basis_size
+from funcreg.terms.pointwise import PointwiseFactor, Polylines
+from funcreg.terms.variables import Argument
 
 _DEFAULT_SIZE = 14
 

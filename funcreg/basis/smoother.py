@@ -10,7 +10,7 @@ from scipy.linalg import eigh
 from funcreg._linalg import chunks
 from funcreg._typing import Array
 from funcreg.basis import Basis
-from funcreg.design.curve_prior import CurveMoments, CurvePrior, estimate_prior
+from funcreg.basis.curve_prior import CurveMoments, CurvePrior, estimate_prior
 from funcreg.exceptions import DataError
 
 # Chunks of this size stay in the cache.

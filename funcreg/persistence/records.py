@@ -6,19 +6,18 @@ add a migration.
 
 from dataclasses import fields
 
+from funcreg import terms as factors
 from funcreg.basis import registry
+from funcreg.basis.curve_prior import CurveMoments, CurvePrior
+from funcreg.basis.smoother import Smoother
+from funcreg.covariance import ErrorModel
 from funcreg.data import Axis, Curves, Dataset, Layout
 from funcreg.data.curves import trusted_curves
-from funcreg.design import factors
 from funcreg.design.block import Block
 from funcreg.design.build import read_formula
-from funcreg.design.curve_prior import CurveMoments, CurvePrior
 from funcreg.design.design import Design
 from funcreg.design.response import Response
-from funcreg.design.smoothing import Smoother
-from funcreg.design.variables import Argument
 from funcreg.estimation.estimate import Estimate
-from funcreg.estimation.noise import ErrorModel
 from funcreg.fitting.fit import Fit
 from funcreg.fitting.recipe import Recipe
 from funcreg.fitting.training import Training
@@ -29,7 +28,8 @@ from funcreg.inference.calibration import Calibration
 from funcreg.inference.covariance import Covariance
 from funcreg.inference.diagnostics import Explained
 from funcreg.inference.reach import Reach
-from funcreg.results.storage.kind import Kind, attributes, record, text
+from funcreg.persistence.kind import Kind, attributes, record, text
+from funcreg.terms.variables import Argument
 
 _PLAIN: dict[str, type] = {
     "analysis": Analysis,

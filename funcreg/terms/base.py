@@ -9,9 +9,9 @@ import numpy as np
 
 from funcreg._typing import Array
 from funcreg.data import Dataset
-from funcreg.design.variables import Argument
 from funcreg.exceptions import ModelError
 from funcreg.formula import Expression, Special
+from funcreg.terms.variables import Argument
 
 MAX_BASIS_SIZE = 500
 

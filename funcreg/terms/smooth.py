@@ -7,12 +7,12 @@ import numpy as np
 
 from funcreg._typing import Array
 from funcreg.basis import Basis, make_basis
+from funcreg.basis.modes import directions
 from funcreg.data import Axis, Dataset
-from funcreg.design.directions import directions
-from funcreg.design.factors.base import Factor, Setting, basis_size
-from funcreg.design.variables import Argument, evaluate_numbers
 from funcreg.exceptions import DataError, ModelError
 from funcreg.formula import Special
+from funcreg.terms.base import Factor, Setting, basis_size
+from funcreg.terms.variables import Argument, evaluate_numbers
 
 _DEFAULT_SIZE = 10
 

@@ -9,13 +9,13 @@ import numpy as np
 from funcreg.basis import Basis
 from funcreg.data import Dataset
 from funcreg.design.design import Design
-from funcreg.design.factors.base import MAX_BASIS_SIZE
 from funcreg.estimation.criteria import CRITERIA
 from funcreg.estimation.glm import FAMILIES
 from funcreg.formula.coding import MAX_COLUMNS
 from funcreg.formula.scalars import ScalarFactor
 from funcreg.inference.analysis import COV_TYPES, Analysis
 from funcreg.inference.covariance import Covariance
+from funcreg.terms.base import MAX_BASIS_SIZE
 
 
 def check_analysis(analysis: Any) -> None:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from funcreg._typing import Array, Rows
-from funcreg.estimation.noise.kernels import KERNELS, ErrorModel
-from funcreg.estimation.noise.likelihood import block_terms, weighted
-from funcreg.estimation.noise.sampling import KEPT_FLOATS, Sampling
+from funcreg.covariance.kernels import KERNELS, ErrorModel
+from funcreg.covariance.likelihood import block_terms, weighted
+from funcreg.covariance.sampling import KEPT_FLOATS, Sampling
 
 _ALL = slice(None)
 # The logs of (scale, nu2, ratio) as linear functions of the logs of the free nu, by their number.

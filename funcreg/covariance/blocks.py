@@ -14,7 +14,7 @@ from scipy.linalg import toeplitz
 
 from funcreg._linalg import invert_cholesky
 from funcreg._typing import Array, Rows
-from funcreg.estimation.noise.kernels import Kernel, chords, distances
+from funcreg.covariance.kernels import Kernel, chords, distances
 from funcreg.exceptions import ModelError
 
 T = TypeVar("T")

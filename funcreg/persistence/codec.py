@@ -9,11 +9,11 @@ import pandas as pd
 
 from funcreg._typing import Array
 from funcreg.exceptions import StorageError
-from funcreg.results.storage.archive import ARRAY_KINDS
-from funcreg.results.storage.kind import Kind
-from funcreg.results.storage.labels import LABEL_KINDS
-from funcreg.results.storage.records import record_kinds
-from funcreg.results.storage.tables import TABLE_KINDS
+from funcreg.persistence.archive import ARRAY_KINDS
+from funcreg.persistence.kind import Kind
+from funcreg.persistence.labels import LABEL_KINDS
+from funcreg.persistence.records import record_kinds
+from funcreg.persistence.tables import TABLE_KINDS
 
 TAG = "@"
 _CONTAINERS = [

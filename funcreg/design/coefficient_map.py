@@ -14,8 +14,8 @@ from funcreg._typing import Array
 from funcreg.design.block import Block
 from funcreg.design.design import Design
 from funcreg.design.margins import contains
-from funcreg.design.variables import Argument
 from funcreg.exceptions import ModelError
+from funcreg.terms.variables import Argument
 
 MAX_VALUES = 5 * 10**7
 # By default each axis of a term keeps as many of the data's own points as fit this many values.
@@ -24,7 +24,7 @@ _MAX_ORDER = 6
 
 
 @dataclass(frozen=True, eq=False)
-class Contrast:
+class CoefficientMap:
     """The linear map ``E(t)`` for which a coefficient function is ``E(t) theta[columns] psi(t)``.
 
     Attributes
@@ -49,7 +49,7 @@ class Contrast:
     times: Array
 
     @classmethod
-    def of(cls, design: Design, term: str, s: object, t: object, centered: bool) -> "Contrast":
+    def of(cls, design: Design, term: str, s: object, t: object, centered: bool) -> "CoefficientMap":
         """Read the user's choice of term and grids."""
         block = design.block(term)
         if len(block.factors) > _MAX_ORDER:

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from funcreg._typing import Array
-from funcreg.estimation.noise.kernels import distances
-from funcreg.estimation.noise.profile import LOG_RATIO_LIMIT, Profile
-from funcreg.estimation.noise.sampling import Sampling
+from funcreg.covariance.kernels import distances
+from funcreg.covariance.profile import LOG_RATIO_LIMIT, Profile
+from funcreg.covariance.sampling import Sampling
 
 _RUN = 4  # neighbouring times kept together, so that short ranges show as well as long ones
 _LOG_RATIOS = np.linspace(-LOG_RATIO_LIMIT, LOG_RATIO_LIMIT / 3, 38)
