@@ -2,7 +2,7 @@
 
 from funcreg.formula.coding import ScalarCoding
 from funcreg.formula.expression import Expression
-from funcreg.formula.parser import parse_formula
-from funcreg.formula.terms import Formula, Special, Term
+from funcreg.formula.parser import Formula, parse_formula
+from funcreg.formula.terms import Special, Term
 
 __all__ = ["Expression", "Formula", "ScalarCoding", "Special", "Term", "parse_formula"]

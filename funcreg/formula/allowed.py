@@ -122,6 +122,8 @@ def check(tree: ast.expr, *, scalar: bool, kinds: Collection[str] = ()) -> None:
 
 def _check_call(call: ast.Call, scalar: bool, outermost: bool, kinds: Collection[str]) -> None:
     name = callee(call)
+    if name == "const":
+        raise FormulaError("const() goes around a whole term, as in const(log(x)) or const(f(x)).")
     if name in kinds:
         raise FormulaError(
             f"{name}() cannot stand inside another call or in the response. Put a transform inside it, "

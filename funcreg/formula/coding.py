@@ -12,8 +12,8 @@ import pandas as pd
 
 from funcreg._typing import Array
 from funcreg.exceptions import DataError
+from funcreg.formula.parser import Formula
 from funcreg.formula.scalars import ScalarFactor
-from funcreg.formula.terms import Formula
 
 MAX_COLUMNS = 2000
 # A product of factors, each with whether it is reduced to contrasts. A term has one or more, side by side.
@@ -115,8 +115,8 @@ def _full_rank_parts(formula: Formula, factors: dict[str, ScalarFactor]) -> dict
     if not any(factor.spans_intercept for factor in factors.values()):
         return {t.name: (tuple((text, False) for text in t.scalars),) for t in formula.terms if t.scalars}
     aliases: dict[object, str] = {text: f"v{index}" for index, text in enumerate(factors)}
-    products = []
-    for term in formula.terms:
+    products, terms = [], sorted(formula.terms, key=lambda term: len(term.key))
+    for term in terms:
         specials = tuple(sorted(special.name for special in term.specials))
         names = [aliases[text] for text in term.scalars]
         if specials:
@@ -128,7 +128,7 @@ def _full_rank_parts(formula: Formula, factors: dict[str, ScalarFactor]) -> dict
     )
     spec = formulaic.Formula(products, _ordering="none").get_model_matrix(frame, output="numpy").model_spec
     parts = {}
-    for term, structure in zip(formula.terms, spec.structure, strict=True):
+    for term, structure in zip(terms, spec.structure, strict=True):
         scopes = [
             {item.factor.expr: item.reduced for item in scope.factors} for scope in structure.scoped_terms
         ]

@@ -16,10 +16,11 @@ _MAX_PRODUCTS = 20_000
 
 
 class Factor(NamedTuple):
-    """A factor's name, and whether it may be repeated in a term."""
+    """A factor's name, whether it is special (and so may be repeated), and whether it stands in const()."""
 
     name: str
     special: bool
+    constant: bool = False
 
 
 Product: TypeAlias = tuple[Factor, ...]
@@ -44,13 +45,13 @@ class Expansion:
     """The expansion of one formula, which stops before it grows large."""
 
     text: str
-    read_factor: Callable[[Token], Factor]
+    read_token: Callable[[Token], list[Product]]
     products: int = 0
 
     def expand(self, node: Node, *, intercept: bool) -> list[Product]:
-        """Return the distinct products, the shortest first."""
+        """Return the distinct products, in the order written."""
         try:
-            return sorted(self._add_up(node, outermost=intercept).values(), key=len)
+            return list(self._add_up(node, outermost=intercept).values())
         except RecursionError:
             raise error_at(
                 self.text, span_of(node), "The formula is nested too deeply. Simplify it."
@@ -89,7 +90,7 @@ class Expansion:
             if node.kind is Token.Kind.VALUE and node.token != "1":
                 message = "This number is not a term. Write arithmetic inside a call, as in I(2 * z)."
                 raise error_at(self.text, span_of(node), message)
-            return _collect([() if node.token == "1" else (self.read_factor(node),)])
+            return _collect([()] if node.token == "1" else self.read_token(node))
         symbol = node.operator.symbol
         if symbol in "+-":
             return self._add_up(node)

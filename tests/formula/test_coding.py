@@ -19,7 +19,7 @@ FRAME = pd.DataFrame(
 
 
 def fit(right, frame=FRAME):
-    return ScalarCoding.fit(parse_formula(f"y ~ {right}", {"f": ()}), frame)
+    return ScalarCoding.fit(parse_formula(f"y ~ {right}", {"f": (), "re": ()}), frame)
 
 
 def rebuild(value):
@@ -51,6 +51,12 @@ def test_contrasts_depend_on_the_whole_formula():
     assert len(fit("f(x):f(z) + f(z):f(x):g").labels["f(z):f(x):g"]) == 2
     assert fit("C(g, contr.treatment('c'))").reference_levels == {"C(g)": "c"}
     assert fit("C(g, levels=['z', 'b', 'c', 'a'])").labels["C(g)"] == ("C(g)[T.c]", "C(g)[T.a]")
+
+
+def test_a_factor_as_a_random_slope_is_coded_as_in_lme4():
+    for right in ["g + (g | id)", "re(id):g + re(id)"]:
+        assert fit(right).labels["re(id):g"] == ("g[T.b]", "g[T.c]")
+    assert len(fit("g + (0 + g | id)").labels["re(id):g"]) == 3
 
 
 @settings(max_examples=30, deadline=None, derandomize=True, database=None)

@@ -7,7 +7,14 @@ from hypothesis import strategies as st
 from funcreg.exceptions import FormulaError
 from funcreg.formula import Expression, Term, parse_formula
 
-KINDS = {"f": ("k", "basis", "period", "presmooth"), "hist": ("lag", "k"), "conc": (), "s": ("k",), "re": ()}
+KINDS = {
+    "f": ("k", "basis", "period", "presmooth"),
+    "hist": ("lag", "k"),
+    "conc": (),
+    "s": ("k",),
+    "re": (),
+    "nl": ("k",),
+}
 
 
 def parse(text):
@@ -18,7 +25,7 @@ def names(right):
     return [term.name for term in parse(f"y ~ {right}").terms]
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["f", "hist", "conc", "s"])
 def test_a_repeated_special_is_not_merged(kind):
     terms = parse(f"y ~ {kind}(x) + {kind}(x):{kind}(x)").terms
     assert [len(term.specials) for term in terms] == [0, 1, 2]
@@ -41,10 +48,52 @@ def test_a_repeated_special_is_not_merged(kind):
         ("s + f + C + s(s) + f(f) + log(log) + np", "Intercept s f C s(s) f(f) log(log) np"),
         ("class + f(lambda) + f(\u00b5) + Intercept", "Intercept class f(lambda) f(\u00b5) `Intercept`"),
         ("1", "Intercept"),
+        ("re(a/b/c)", "Intercept re(a) re(a:b) re(a:b:c)"),
+        ("(1|a/b:c) + re (c : b : a)", "Intercept re(a) re(a:b:c)"),
+        ("(x | g) + (1 | h) + x", "Intercept re(g) re(g):x re(h) x"),
+        ("(0 + x | g) + (z - 1 | g)", "Intercept re(g):x re(g):z"),
+        ("(1 + log(x) | a/b)", "Intercept re(a) re(a):log(x) re(a:b) re(a:b):log(x)"),
+        ("((x + z)**2 | g)", "Intercept re(g) re(g):x re(g):z re(g):x:z"),
+        ("re(a/b):x - re(a:b):x", "Intercept re(a):x"),
+        ("(1 | `a/b`/`c|d`) + re + const", "Intercept re(`a/b`) re(`a/b`:`c|d`) re const"),
+        (
+            "const(a*b) + const(f(x)**2)",
+            "Intercept const(a) const(b) const(f(x)) const(a:b) const(f(x):f(x))",
+        ),
+        ("const(a):const(b) + const(b:a)", "Intercept const(a:b)"),
     ],
 )
 def test_expansion(right, expected):
     assert names(right) == expected.split()
+
+
+def test_random_constant_and_joint_terms():
+    formula = parse("y ~ nl(x, log(z), k=3) + nl(log(z), x) + const(f(w, k=5):age) + (C(arm) | site/id)")
+    assert formula.predictor_variables == ("x", "z", "site", "id", "w", "arm", "age")
+    joint, constant = formula.find("nl(log(z),x)"), formula.find("const(age : f(w))")
+    assert (joint.name, joint.specials[0].options) == ("nl(x, log(z))", {"k": 3})
+    assert constant.constant and constant.scalars == ("age",) and constant.specials[0].options == {"k": 5}
+    slope = formula.find("(0 + C(arm) | id:site)")
+    assert slope.name == "re(site:id):C(arm)" and slope.grouping.variables == ("site", "id")
+    assert formula.find("(1|site)").name == "re(site)"
+    for name in ["f(w):age", "re(site/id)"]:
+        with pytest.raises(FormulaError, match="no term"):
+            formula.find(name)
+
+
+@pytest.mark.parametrize(
+    ("right", "message"),
+    [
+        ("a:b + const(b:a)", "Keep one"),
+        ("const(a):b", r"Write const\(a:b\)"),
+        ("const((1 | g))", "out of const"),
+        ("(f(x) | g)", "takes scalars"),
+        ("re(a):re(b)", "combines two groupings"),
+    ],
+)
+def test_products_without_a_meaning(right, message):
+    with pytest.raises(FormulaError, match=message):
+        names(right)
 
 
 def test_scalar_algebra_agrees_with_formulaic():
@@ -118,7 +167,22 @@ def test_find():
         ("y ~ f(`x)", "not closed", "`"),
         ("y ~ a b", "operator", "b"),
         ("y ~ a:--b", "not an operator", ":--"),
-        ("y ~ a + (1 | g)", r"re\(group\)", "|"),
+        ("y ~ a + 1 | g", "brackets of its own", "|"),
+        ("y ~ re(1 | g)", "brackets of its own", "|"),
+        ("y ~ (1 + x || g)", "always estimated", "||"),
+        ("y ~ (0 | g)", "Nothing varies", "0 | g"),
+        ("y ~ (|g)", "Nothing varies", "|g"),
+        ("y ~ (1 |a|b)", "no arithmetic", "a|b"),
+        ("y ~ re(a*10 + b)", "no arithmetic", "a*10 + b"),
+        ("y ~ re(a/2)", "no arithmetic", "a/2"),
+        ("y ~ re(I(a/b))", "no arithmetic", "I(a/b)"),
+        ("y ~ (1 |a + b)", "crossed", "a + b"),
+        ("y ~ re(a, b)", "crossed", "a, b"),
+        ("y ~ re(a/a)", "each variable once", "a/a"),
+        ("y ~ re(my id)", "backticks", "my id"),
+        ("y ~ nl(x, x)", "twice", "nl(x, x)"),
+        ("y ~ const(1)", "intercept", "1"),
+        ("y ~ f(const(x))", "whole term", "f(const(x))"),
         ("y ~ a + (b - 1)", "outside the brackets", "1"),
         ("y ~ 2*a", "not a term", "2"),
         ("y ~ 0", "No terms", "0"),
@@ -176,7 +240,7 @@ def test_long_formulas():
         names(":".join("a" * 4000))
 
 
-PIECES = "f(x) f( C( I( log( poly( x g `a b` 'a' ** k= in"
+PIECES = "re( const( nl( | (1| f(x) f( C( I( log( poly( x g `a b` 'a' ** k= in"
 NEAR_VALID = st.lists(st.sampled_from([*PIECES.split(), *"`'()[]+-*:/^~,.=012é>\\# \n"]), max_size=9).map(
     "".join
 )
@@ -184,7 +248,10 @@ NEAR_VALID = st.lists(st.sampled_from([*PIECES.split(), *"`'()[]+-*:/^~,.=012é>
 
 @settings(max_examples=600, deadline=None, derandomize=True, database=None)
 @given(
-    st.text(max_size=20) | NEAR_VALID, st.sampled_from(["{}", "y ~ {}", "y ~ f({})", "y ~ x*{}", "{} ~ x"])
+    st.text(max_size=20) | NEAR_VALID,
+    st.sampled_from(
+        ["{}", "y ~ {}", "y ~ f({})", "y ~ x*{}", "{} ~ x", "y ~ ({}|g)", "y ~ (1|{})", "y ~ const({})"]
+    ),
 )
 def test_any_text_parses_or_raises_our_error(text, template):
     try:
