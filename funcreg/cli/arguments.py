@@ -175,6 +175,7 @@ def _reader_options(parser: argparse.ArgumentParser) -> None:
     add("--header-row", metavar="N", type=int, help="counted from 1; 0 if there is no header")
     add("--header-rows", metavar="N", type=int, help="how many rows the header takes")
     add("--transpose", action="store_true", help="each column is a curve, and each row a time")
+    add("--no-transpose", action="store_false", dest="transpose", help="each row is a curve after all")
     add("--na", metavar="TEXT", action="append", help="another spelling of missing; may be repeated")
     add(
         "--text", metavar="COLUMN", action="append", help="categories that look like numbers; may be repeated"

@@ -15,6 +15,8 @@ from funcreg.exceptions import FuncregWarning
 _PHRASES = {
     "dayfirst=True": "--dayfirst",
     "dayfirst=False": "--monthfirst",
+    "read_table(..., transpose=True)": "--transpose",
+    "transpose=False": "--no-transpose",
     "transpose=True": "--transpose",
     " (see read_table)": "",
     "table.groupby([id, time]).mean() or read_table(..., duplicates='mean')": "--duplicates mean",

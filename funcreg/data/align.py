@@ -9,7 +9,8 @@ from funcreg._typing import Array
 from funcreg.data.curves import Curves, trusted_curves
 from funcreg.data.dataset import Dataset
 from funcreg.data.messages import listed
-from funcreg.data.variables import Variable, is_row_numbers
+from funcreg.data.origin import is_row_numbers
+from funcreg.data.variables import Variable
 from funcreg.exceptions import DataError
 
 

@@ -23,7 +23,12 @@ def row_chunks(values: Array) -> Iterator[slice]:
 def as_floats(values: Any) -> Array:
     """Return numbers as a float array with NaN for what is missing, uncopied if they already are one."""
     if isinstance(values, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(values), np.nan, as_floats(values.data))
+        mask = np.ma.getmask(values)
+        return np.where(mask, np.nan, as_floats(values.data)) if mask.any() else as_floats(values.data)
+    dtypes = set(values.dtypes) if isinstance(values, pd.DataFrame) else set()
+    # Nullable columns would otherwise pass through Python objects.
+    if all(dtype.kind in "biuf" for dtype in dtypes) and not all(isinstance(d, np.dtype) for d in dtypes):
+        return values.to_numpy(dtype=float, na_value=np.nan)
     array = values.to_numpy() if isinstance(values, pd.DataFrame | pd.Series) else np.asanyarray(values)
     if array.dtype in (np.float64, np.float32):
         return array if isinstance(array, np.memmap) else np.asarray(array)
@@ -58,14 +63,20 @@ def is_nested(values: Any) -> bool:
             return False
     elif not isinstance(values, list | tuple):
         return False
-    return len(values) > 0 and pd.api.types.is_list_like(next(iter(values)))
+    first = next((row for row in values if not is_gap(row)), None)
+    return pd.api.types.is_list_like(first) and not isinstance(first, dict)
+
+
+def is_gap(row: Any) -> bool:
+    """Tell whether a null stands in the place of a whole curve."""
+    return pd.api.types.is_scalar(row) and bool(pd.isna(row))
 
 
 def row_lengths(rows: Any) -> Array:
-    """Return the length of each one-dimensional row."""
+    """Return the length of each one-dimensional row, and 0 for a null."""
     try:
-        if all(np.ndim(row) == 1 for row in rows):
-            return np.array([len(row) for row in rows])
+        if all(is_gap(row) or np.ndim(row) == 1 for row in rows):
+            return np.array([0 if is_gap(row) else len(row) for row in rows])
     except ValueError:
         pass
     raise DataError("Each curve in a list must be a one-dimensional sequence.")

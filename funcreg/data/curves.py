@@ -1,6 +1,6 @@
 """A sample of curves."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ import pandas as pd
 from funcreg._typing import Array, Rows
 from funcreg.data import arrays
 from funcreg.data.axis import Axis, read_axis
+from funcreg.data.foreign import to_native, unpack
 from funcreg.data.messages import AGGREGATE, listed, show
 from funcreg.exceptions import DataError
 
@@ -20,11 +21,11 @@ class Curves:
 
     Parameters
     ----------
-    values : 2-D array, DataFrame or list of 1-D arrays
-        One row for each subject, with NaN for a gap. A float array on a sorted grid is not copied.
+    values : 2-D array, DataFrame, or list of 1-D arrays or Series
+        One row for each subject, with NaN for a gap. A float array on a rising or falling grid is not copied.
     grid : 1-D array, 2-D array or list of 1-D arrays, optional
-        The times: one sequence for all curves, or one for each. By default a DataFrame's column labels,
-        and otherwise 1, 2, ..., m.
+        The times: one sequence for all curves, or one for each. By default those that the values carry,
+        such as a DataFrame's column labels, and otherwise 1, 2, ..., m.
     index : sequence, optional
         The subjects' labels. By default a DataFrame's index.
     axis : Axis, optional
@@ -38,6 +39,14 @@ class Curves:
         coincide are merged into a common grid.
     index : pandas.Index
     axis : Axis
+
+    Examples
+    --------
+    >>> import funcreg as fr
+    >>> fr.Curves([[3.1, 2.7], [4.0, 4.2, 3.9]], grid=[[0, 7], [0, 5, 7]], index=["a", "b"]).to_frame()
+         0    5    7
+    a  3.1  NaN  2.7
+    b  4.0  4.2  3.9
     """
 
     values: Array
@@ -46,15 +55,13 @@ class Curves:
     axis: Axis
 
     def __init__(self, values: Any, grid: Any = None, index: Any = None, axis: Axis | None = None) -> None:
-        if isinstance(values, pd.DataFrame | pd.Series) and index is None:
-            # A RangeIndex here stands for "no labels", and a frame's rows do have labels.
-            index = values.index
-            index = pd.Index(index.to_numpy(), name=index.name) if isinstance(index, pd.RangeIndex) else index
-        if isinstance(values, pd.DataFrame) and grid is None:
-            grid = values.columns
-        values, lengths = _read_values(values)
-        found, grid = _read_grid(grid, values.shape, lengths, axis)
-        self._set(values, grid, _read_index(index, len(values)), axis or found)
+        parts = unpack(values)
+        values, lengths = _read_values(parts.values)
+        found, numbers = _read_grid(parts.grid if grid is None else grid, values.shape, lengths, axis)
+        if parts.time and grid is None:
+            found = replace(found, name=str(parts.time))
+        index = _read_index(parts.index if index is None else index, len(values))
+        self._set(values, numbers, index, axis or found)
         self._sort()
         self._check_finite()
         if self.grid.ndim == 2:
@@ -129,9 +136,14 @@ class Curves:
             )
         if not np.all((grid[..., 1:] > grid[..., :-1]) | untimed[..., 1:]):
             order = np.argsort(grid, axis=-1, kind="stable")
+            axis = replace(self.axis, columns=tuple(grid)) if grid.ndim == 1 else self.axis
             grid = np.take_along_axis(grid, order, axis=-1)
-            values = values[:, order] if grid.ndim == 1 else np.take_along_axis(values, order, axis=1)
-            self._set(values, grid, self.index, self.axis)
+            if grid.ndim == 2:
+                values = np.take_along_axis(values, order, axis=1)
+            else:
+                # Spectra are often stored from high to low, and a reversed view needs no copy.
+                values = values[:, ::-1] if (np.diff(order) < 0).all() else values[:, order]
+            self._set(values, grid, self.index, axis)
         if (tied := grid[..., 1:] == grid[..., :-1]).any():
             who, repeated = "The grid", grid[..., 1:][tied]
             if grid.ndim == 2:
@@ -162,7 +174,9 @@ def _read_values(values: Any) -> tuple[Array, Array | None]:
     lengths = None
     if arrays.is_nested(values):
         lengths = arrays.row_lengths(values)
-        values = arrays.pad(np.concatenate([arrays.as_floats(row) for row in values]), lengths)
+        values = arrays.pad(
+            np.concatenate([arrays.as_floats(row) for row in values if not arrays.is_gap(row)]), lengths
+        )
     elif isinstance(values, list | tuple):
         values = np.array(values, dtype=object)
     values = arrays.as_floats(values)
@@ -177,21 +191,28 @@ def _read_grid(
     grid: Any, shape: tuple[int, ...], lengths: Array | None, axis: Axis | None
 ) -> tuple[Axis, Array]:
     """Return the axis and the times, as numbers that match the values' shape."""
+    grid = to_native(grid)
     if arrays.is_nested(grid):
         counts = arrays.row_lengths(grid)
         expected = np.full(shape[0], shape[1]) if lengths is None else lengths
         if len(counts) != shape[0]:
             raise DataError(f"There are {shape[0]} curves but {len(counts)} sequences of times.")
+        counts[expected == 0] = 0
         if (differ := counts != expected).any():
             row = differ.argmax()
             raise DataError(
                 f"The curve at position {row} has {expected[row]} values but {counts[row]} times."
             )
-        found, numbers = _read_times([time for row in grid for time in row], axis)
+        rows = [row for row, count in zip(grid, counts, strict=True) if count]
+        if all(isinstance(row, np.ndarray) for row in rows) and len({row.dtype for row in rows}) == 1:
+            found, numbers = _read_times(np.concatenate(rows), axis)
+        else:
+            found, numbers = _read_times([time for row in rows for time in row], axis)
         return found, arrays.pad(numbers, counts)
-    if lengths is not None and np.ptp(lengths) > 0 and np.ndim(grid) != 2:
+    if lengths is not None and len(set(lengths) - {0}) > 1 and np.ndim(grid) != 2:
         raise DataError(
-            "The curves differ in length, so each needs its own times: Curves(values, list_of_times)."
+            "The curves differ in length, so each needs its own times: Curves(values, list_of_times). "
+            "To rescale whole trials to 0-100%, pass the list to fosr with align='percent'."
         )
     if grid is None:
         return Axis(whole=True), np.arange(1.0, shape[1] + 1)
@@ -215,4 +236,6 @@ def _read_index(index: Any, size: int) -> pd.Index:
         return pd.RangeIndex(size)
     if not pd.api.types.is_list_like(index) or len(index) != size:
         raise DataError(f"The index must have one label for each of the {size} curves.")
-    return index if isinstance(index, pd.Index) else pd.Index(index)
+    index = index if isinstance(index, pd.Index) else pd.Index(index)
+    # A RangeIndex on curves stands for "no labels", and these are labels.
+    return pd.Index(index.to_numpy(), name=index.name) if isinstance(index, pd.RangeIndex) else index

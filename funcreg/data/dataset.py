@@ -1,13 +1,14 @@
 """The variables of a model, aligned by subject."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from funcreg._typing import Array, Rows
 from funcreg.data.curves import Curves
-from funcreg.data.messages import listed
+from funcreg.data.notes import Note
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,12 +50,11 @@ class Dataset:
         usable = self.usable()
         if usable.all():
             return self
-        reasons = "; ".join(
-            f"{lacking.sum()} with no value of {name!r} ({listed(self.index[lacking], 10)})"
-            for name, lacking in self._lacking().items()
-            if lacking.any()
-        )
-        note = f"Left out {np.count_nonzero(~usable)} of {len(self)} subjects: {reasons}."
+        parts: list[Any] = [f"Left out {np.count_nonzero(~usable)} of {len(self)} subjects: "]
+        for name, lacking in self._lacking().items():
+            if lacking.any():
+                parts += [f"{lacking.sum()} with no value of {name!r}", self.index[lacking], "; "]
+        note = Note(*parts[:-1], ".")
         return replace(self.take(usable), notes=(*self.notes, note))
 
     def _lacking(self) -> dict[str, Array]:

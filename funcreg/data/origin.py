@@ -1,4 +1,4 @@
-"""What a table remembers of its file, so that only the columns that are used cause errors."""
+"""What a table remembers of its source, such as faults that matter only if their column is used."""
 
 from typing import Any
 
@@ -10,6 +10,14 @@ from funcreg.exceptions import DataError
 # Keys of DataFrame.attrs. Each holds a dict of text by column name.
 PROBLEMS = "funcreg_problems"
 FIRST_CHANGES = "funcreg_first_changes"
+# Flags: the rows never had labels; the curves are a block of times that is named only after its file.
+NO_LABELS = "funcreg_no_labels"
+UNNAMED = "funcreg_unnamed"
+
+
+def is_row_numbers(index: pd.Index) -> bool:
+    """Tell whether an index is only the default numbering."""
+    return isinstance(index, pd.RangeIndex) and index.start == 0 and index.step == 1
 
 
 def check_column(table: pd.DataFrame, name: Any) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from funcreg._typing import Array
 from funcreg.data.axis import Axis
+from funcreg.data.layout import Layout
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +17,8 @@ class Request:
     either: Sequence[str]
     axes: Mapping[str, Axis]
     grids: Mapping[str, Array]
+    layout: Layout
+    is_training: bool
 
     @property
     def names(self) -> list[str]:

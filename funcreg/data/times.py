@@ -25,10 +25,21 @@ _MONTH_NUMBERS = {
     for length in (3, 4, None)
     if name[:length] != "jui"  # juin or juillet
 }
+MONTH_NAMES = tuple(_MONTH_NUMBERS)
 _DECIMAL = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _NUMBER = re.compile(rf"[+-]?{_DECIMAL}")
 _NUMBERED = re.compile(rf"([^\W\d]+[ .]?)(-?{_DECIMAL})")
-_CLOCK = re.compile(r"(\d{1,3}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))? ?(?:([ap])\.?m\.?)?", re.IGNORECASE)
+# A number inside a label. A hyphen after a letter or a digit joins words, and is no sign.
+_INNER_NUMBER = re.compile(r"((?:(?<![^\W_])[+-])?(?:\d+(?:[.,]\d+)?|(?<![\w.])\.\d+)(?:[eE][+-]?\d+)?)")
+_TIME_WORD = re.compile(
+    r"t|time|times|date|dates|day|days|wk|week|weeks|month|months|year|years|hour|hours|hr|minute|frame|visit|"
+    r"wl|wavelength|wavelengths|wavenumber|wavenumbers|nm|λ|lambda|frequency|depth|lag",
+    re.IGNORECASE,
+)
+_CLOCK = re.compile(
+    r"(-?)(\d{1,7})(?::([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?|(?= ?[ap])) ?(?:([ap])\.?m\.?)?", re.IGNORECASE
+)
+_DURATION = re.compile(r"-?\d{1,5} days?,? \+?\d\d?:[0-5]\d:[0-5]\d(?:\.\d+)?")
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.年] ?(\d\d?)(?:[-/.月] ?(\d\d?)日?|月)?([ T].+)?")
 _YEAR_LAST = re.compile(r"(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4}|\d\d),?([ T].+)?")
 _DAY_MONTH_NAME = re.compile(r"(?:(\d\d?)\.?[- ]?)?([^\W\d]+)\.?[- ]?(\d{4}|(?<=-)\d\d)( .+)?")
@@ -49,11 +60,11 @@ def clock_hours(text: str) -> float | None:
     """Return the hours since midnight of a time such as 13:30 or 1:30 pm."""
     if not (match := _CLOCK.fullmatch(text)):
         return None
-    hours, minutes, seconds, half = match.groups()
-    if half and int(hours) > 12:
+    sign, hours, minutes, seconds, half = match.groups()
+    if half and (sign or int(hours) > 12):
         return None
     hour = int(hours) % 12 + 12 * (half.lower() == "p") if half else int(hours)
-    return (hour * 3600 + int(minutes) * 60 + float(seconds or 0)) / 3600
+    return (-1 if sign else 1) * (hour * 3600 + int(minutes or 0) * 60 + float(seconds or 0)) / 3600
 
 
 def text_kind(text: str) -> str | None:
@@ -64,20 +75,83 @@ def text_kind(text: str) -> str | None:
         return "month"
     if clock_hours(text) is not None:
         return "time"
+    if _DURATION.fullmatch(text):
+        return "duration"
     return "date" if _date_parts(text, dayfirst=True) else None
 
 
+def names_time(name: object) -> bool:
+    """Tell whether a name is a usual word for the axis of a curve."""
+    return bool(_TIME_WORD.fullmatch(str(name)))
+
+
+def label_family(text: str) -> str | None:
+    """Return what a label shares with the others of its block, if it is a time and names no variable."""
+    if kind := text_kind(text):
+        return kind
+    before, *rest = _INNER_NUMBER.split(text)
+    if not rest or not (before in ("", "X", "X.", "V") or names_time(before.rstrip(" _.=:-"))):
+        return None
+    return f"{before.rstrip(' .')}#{_unit(''.join(rest[1:]))}"
+
+
+def unit_after_number(text: str) -> str:
+    """Return the unit of a text such as "900 nm", or nothing if the text is of another form."""
+    before, *rest = _INNER_NUMBER.split(text)
+    unit = _unit("".join(rest[1:]))
+    return unit if not before and re.fullmatch(r"[^\W\d_]+(\^?-1)?|[%°]\w?", unit) else ""
+
+
 def parse_numbers(texts: Sequence[str]) -> Array | None:
-    """Read numerals, also after a prefix that all share (X1, X2, ...). Integers stay integers."""
+    """Read numerals, also inside text that all share, as in X1 or 900 nm. Integers stay integers."""
+    found = parse_quantities(texts)
+    return None if found is None else found[0]
+
+
+def parse_quantities(texts: Sequence[str]) -> tuple[Array, str] | None:
+    """Return the numbers as `parse_numbers` does, and the unit that follows them."""
+    numerals, unit = list(texts), ""
     if not all(map(_NUMBER.fullmatch, texts)):
-        matches = [match for text in texts if (match := _NUMBERED.fullmatch(text))]
-        prefixes = {match[1] for match in matches}
-        if len(matches) < len(texts) or (len(prefixes) > 1 and prefixes != {"X", "X."}):
+        if not (found := _after_prefix(texts) or _inside_template(texts)):
             return None
-        # R writes the column -5 as X.5, and 5 as X5.
-        texts = [("-" if match[1] == "X." and len(prefixes) > 1 else "") + match[2] for match in matches]
-    whole = all(text.lstrip("+-").isdigit() and len(text) < 16 for text in texts)
-    return np.array([float(text) for text in texts]).astype(int if whole else float)
+        numerals, unit = found
+    whole = all(text.lstrip("+-").isdigit() and len(text) < 16 for text in numerals)
+    return np.array([float(text) for text in numerals]).astype(int if whole else float), unit
+
+
+def _after_prefix(texts: Sequence[str]) -> tuple[list[str], str] | None:
+    matches = [match for text in texts if (match := _NUMBERED.fullmatch(text))]
+    prefixes = {match[1] for match in matches}
+    if len(matches) < len(texts) or (len(prefixes) > 1 and prefixes != {"X", "X."}):
+        return None
+    # Day-1 and Day-2 count upwards, but t-1 and t-2 are lags.
+    if all(match[2][0] == "-" and match[1][-1].isalpha() and match[1].lower() != "t" for match in matches):
+        return [match[2][1:] for match in matches], ""
+    # R writes the column -5 as X.5, and 5 as X5.
+    return [("-" if match[1] == "X." and len(prefixes) > 1 else "") + match[2] for match in matches], ""
+
+
+def _inside_template(texts: Sequence[str]) -> tuple[list[str], str] | None:
+    """Find the one number in which labels that are otherwise alike differ."""
+    pieces = [_INNER_NUMBER.split(text) for text in texts]
+    if len({len(each) for each in pieces}) != 1 or len(pieces[0]) == 1:
+        return None
+    columns = list(zip(*pieces, strict=True))
+    varying = [j for j, column in enumerate(columns) if len(set(column if j % 2 else map(_unit, column))) > 1]
+    at = varying[0] if varying else 1
+    if len(varying) > 1 or at % 2 == 0:
+        return None
+    numerals = columns[at]
+    commas = [numeral for numeral in numerals if "," in numeral]
+    # 1,200 nm may be either, unless another label has a comma that cannot part thousands.
+    if commas and all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", numeral) for numeral in commas):
+        return None
+    return [numeral.replace(",", ".") for numeral in numerals], _unit("".join(pieces[0][at + 1 :]))
+
+
+def _unit(text: str) -> str:
+    """Return a unit without spaces, brackets and a plural's s, so that 1 day and 2 days agree."""
+    return re.sub(r"(?<=[a-z]{3})s$", "", re.sub(r"[\s()\[\]]|^[_.]", "", text))
 
 
 def parse_dates(texts: Sequence[str], dayfirst: bool | None = None) -> pd.DatetimeIndex:
@@ -135,7 +209,7 @@ def _iso(text: str, dayfirst: bool) -> str:
     if not clock:
         return date
     hours = clock_hours(clock[1:].strip())
-    if hours is None:
+    if hours is None or re.search(r"\.\d{7,}$", clock):
         return f"{date}T{clock[1:].strip().replace(' UTC', 'Z')}"
     minutes, seconds = divmod(round(hours * 3600, 6), 60)
     return f"{date}T{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
@@ -148,4 +222,6 @@ def _read_dates(texts: Sequence[str], dayfirst: bool) -> pd.DatetimeIndex:
         raise TimeError(
             texts[zoned.index(False)], "has no time zone, but other times have. Give all or none one."
         )
-    return pd.to_datetime(iso, format="ISO8601", errors="coerce", utc=any(zoned))
+    # One offset throughout is the local time. Several have only UTC in common.
+    offsets = {re.sub(r".*T[^Z+-]*", "", text) for text in iso} if any(zoned) else set()
+    return pd.to_datetime(iso, format="ISO8601", errors="coerce", utc=len(offsets) > 1)

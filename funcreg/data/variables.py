@@ -1,15 +1,18 @@
 """Read one variable of a mapping as curves or as a scalar."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from funcreg._typing import Array
 from funcreg.data import arrays
 from funcreg.data.axis import KINDS, Axis, read_axis
 from funcreg.data.curves import Curves
+from funcreg.data.foreign import Sampled, holds_curves, labels_of, plain_column, to_native, unpack
 from funcreg.data.messages import about, not_a_curve, not_a_scalar
+from funcreg.data.origin import is_row_numbers
 from funcreg.data.request import Request
 from funcreg.data.times import TimeError
 from funcreg.exceptions import DataError
@@ -28,20 +31,19 @@ class Variable:
         return self.data.values.shape
 
 
-def is_row_numbers(index: pd.Index) -> bool:
-    """Tell whether an index is only the default numbering."""
-    return isinstance(index, pd.RangeIndex) and index.start == 0 and index.step == 1
-
-
 def read_variable(name: str, value: Any, request: Request) -> Variable:
     """Read a value in the role that the request gives its name."""
+    if isinstance(value, dict):
+        value = pd.Series(value)
     if (
-        isinstance(value, Curves)
+        isinstance(value, Curves | Sampled)
         or arrays.is_nested(value)
         or (np.ndim(value) > 1 and np.shape(value)[1] != 1)
     ):
         if name in request.scalars:
             raise not_a_scalar(name, "it has several values for each subject")
+    elif isinstance(value, pd.DataFrame) and value.shape[1] == 1 and holds_curves(value.iloc[:, 0]):
+        return read_variable(name, to_native(value.iloc[:, 0]), request)
     elif not request.needs_curve(name):
         with about(f"Variable {name!r}"):
             return _read_scalar(value)
@@ -52,30 +54,31 @@ def read_variable(name: str, value: Any, request: Request) -> Variable:
 
 
 def check_kind(found: Axis, trained: Axis | None) -> None:
-    """Refuse times of another kind than the training data's. Months may be named or numbered."""
-    if trained and found.kind != trained.kind and {found.kind, trained.kind} != {"month", "number"}:
+    """Refuse times of another kind or unit than the training data's."""
+    if trained is None:
+        return
+    if {found.kind, trained.kind} not in ({found.kind}, {"month", "number"}, {"time", "duration"}):
         raise DataError(
             f"The times are {KINDS[found.kind]}, but the model was fitted to {KINDS[trained.kind]}."
         )
-    if trained and bool(found.zone) != bool(trained.zone):
+    if bool(found.zone) != bool(trained.zone):
         raise DataError(
             "Only one of these dates and the dates that the model was fitted to have a time zone. "
             "Add or remove it with tz_localize."
         )
+    trained.check_unit(found)
 
 
 def _read_scalar(value: Any) -> Variable:
     if isinstance(value, pd.DataFrame):
         value = value.iloc[:, 0]
     if isinstance(value, pd.Series):
-        return Variable(value, value.index)
-    if isinstance(value, dict):
-        return _read_scalar(pd.Series(value))
+        return Variable(plain_column(value), labels_of(value))
     if value is not None and pd.api.types.is_scalar(value):
-        return Variable(pd.Series([value]), None)
+        return Variable(plain_column(pd.Series([value])), None)
     if np.ndim(value) == 0 or np.ndim(value) > 2:
         raise DataError(f"A {type(value).__name__} is not a variable. Give a Series, an array or a list.")
-    return Variable(pd.Series(np.ravel(value) if np.ndim(value) == 2 else value), None)
+    return Variable(plain_column(pd.Series(np.ravel(value) if np.ndim(value) == 2 else value)), None)
 
 
 def _single_curve(name: str, value: Any, request: Request) -> Any:
@@ -85,21 +88,23 @@ def _single_curve(name: str, value: Any, request: Request) -> Any:
     if not isinstance(value, pd.Series):
         return np.reshape(value, (1, -1))
     label = None if value.name in (None, name) else [value.name]
-    if is_row_numbers(value.index) and np.shape(request.grids.get(name, ())) == value.shape:
-        return Curves([value], request.grids[name], label, request.axes.get(name))
-    with about(f"Variable {name!r}, taken as one curve"):
-        return Curves([value], value.index, label)
+    if labels_of(value) is None:
+        return np.reshape(value.to_numpy(), (1, -1))
+    is_bare = is_row_numbers(value.index) and len(_training_columns(name, request)) == len(value)
+    return Sampled([value.to_numpy()], None if is_bare else value.index, label)
 
 
 def _read_curves(name: str, value: Any, request: Request) -> Variable:
+    if isinstance(value, Curves):
+        return Variable(value, None if is_row_numbers(value.index) else value.index)
+    parts = unpack(value)
     if isinstance(value, pd.DataFrame):
         axis, grid = _column_times(value)
-        curves = Curves(value, grid, value.index, axis)
+        curves = Curves(parts, grid, axis=axis)
     else:
-        curves = value if isinstance(value, Curves) else _on_training_grid(name, Curves(value), request)
-    check_kind(curves.axis, request.axes.get(name))
-    unlabelled = is_row_numbers(curves.index) and not isinstance(value, pd.DataFrame)
-    return Variable(curves, None if unlabelled else curves.index)
+        curves = Curves(parts) if parts.grid is not None else _without_times(name, parts, request)
+    labels = parts.index if parts.index is None or isinstance(parts.index, pd.Index) else curves.index
+    return Variable(curves, labels)
 
 
 def _column_times(frame: pd.DataFrame) -> tuple[Axis, Any]:
@@ -114,12 +119,31 @@ def _column_times(frame: pd.DataFrame) -> tuple[Axis, Any]:
         ) from None
 
 
-def _on_training_grid(name: str, curves: Curves, request: Request) -> Curves:
-    """Give a bare array the times of the training data, when there are any."""
-    if name not in request.grids:
+def _training_columns(name: str, request: Request) -> Array:
+    """Return the times that the columns of a bare array stand for, or none if that is not known."""
+    axis = request.axes.get(name)
+    return np.array(axis.columns if axis and axis.columns else request.grids.get(name, ()))
+
+
+def _without_times(name: str, parts: Sampled, request: Request) -> Curves:
+    """Give bare values the times of the training columns, when there are any, and otherwise 1, 2, ..., m."""
+    align, trained, grid = request.layout.align, request.axes.get(name), _training_columns(name, request)
+    lengths = arrays.row_lengths(parts.values) if arrays.is_nested(parts.values) else None
+    if align and lengths is not None and len(set(lengths) - {0}) > 1:
+        values = np.concatenate([arrays.as_floats(row) for row in parts.values if not arrays.is_gap(row)])
+        parts = replace(parts, values=arrays.pad(values, lengths))
+    curves = Curves(parts)
+    if not request.was_curve(name):
         return curves
-    grid, shape = request.grids[name], curves.values.shape
-    if np.ndim(grid) != 1:
+    shape, steps = curves.values.shape, np.diff(grid)
+    if align and trained and (trained.columns or align == "percent"):
+        # These are trials as they were recorded, which are yet to be aligned.
+        trained = replace(trained, aligned="")
+        if not trained.columns:
+            return curves
+        if shape[1] != len(grid) and len(steps) and np.allclose(steps, steps[0]):
+            grid = grid[0] + steps[0] * np.arange(shape[1])
+    if grid.ndim != 1 or not len(grid):
         raise DataError(
             "The training curves had their own times, so new ones need theirs: Curves(values, grid)."
         )
@@ -128,4 +152,4 @@ def _on_training_grid(name: str, curves: Curves, request: Request) -> Curves:
         if shape[0] == len(grid):
             remedy = f"Curves go in rows: transpose it to {shape[::-1]} with .T."
         raise DataError(f"The array has shape {shape}, but the model's grid has {len(grid)} points. {remedy}")
-    return Curves(curves.values, grid, curves.index, request.axes.get(name))
+    return Curves(curves.values, grid, parts.index, trained)

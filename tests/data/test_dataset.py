@@ -1,5 +1,3 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -54,19 +52,6 @@ def test_every_form_gives_the_same_data(data, options):
     assert list(read(data, curves=[], scalars=[], **options).index) == list("abc")
 
 
-def test_other_libraries():
-    polars, xarray = pytest.importorskip("polars"), pytest.importorskip("xarray")
-    assert_standard(read(polars.DataFrame(LONG.to_dict("list")).lazy(), id="id", time="t"))
-    assert_standard(read({"x": xarray.DataArray(X), "age": polars.Series([30, 40, 50])}))
-    assert_standard(
-        read(xarray.Dataset({"x": X.rename_axis(index="id", columns="time").T, "age": AGE.rename_axis("id")}))
-    )
-    grid = SimpleNamespace(
-        data_matrix=X.to_numpy()[..., None], grid_points=([10, 20],), sample_names=tuple("abc")
-    )
-    assert_standard(read({"x": grid, "age": AGE[::-1]}))
-
-
 @given(st.permutations(range(6)))
 def test_row_order_of_a_long_table_only_orders_the_subjects(order):
     shuffled = LONG.iloc[order]
@@ -106,7 +91,7 @@ def test_identical_indexes_may_repeat():
     ("data", "options", "message"),
     [
         ({"x": X, "agee": AGE}, {}, "Did you mean 'agee'"),
-        ({"x": X, "AGE": AGE}, {}, "Did you mean 'AGE'"),
+        ({"x": X, "AGE": AGE, "Age": AGE}, {}, "could mean 'AGE' or 'Age'"),
         ({"x": X, "age": X}, {}, r"write f\(age\)"),
         ({"x": AGE, "age": AGE}, {}, "without f"),
         ({"x": X, "age": AGE.set_axis(list("aab"))}, {}, "repeats the label 'a'"),

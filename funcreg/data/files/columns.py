@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,16 @@ from funcreg._typing import Array
 from funcreg.data.files.header import split_header
 from funcreg.data.files.numerals import MISSING_TEXT, Numerals, is_number
 from funcreg.data.files.options import Options
+from funcreg.data.files.orientation import transposed
 from funcreg.data.files.sheet import Sheet, Table, place, warn
 from funcreg.data.messages import show
+from funcreg.data.names import name_notes, near_names
 from funcreg.exceptions import DataError
 
 _AMOUNT = re.compile(r"-?[$€£¥] ?-?[\d.,]+|-?[\d., ]+[%$€£¥]|[+-]?inf(inity)?", re.IGNORECASE)
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+_SPREADSHEET_ERROR = re.compile(r"#(?:[A-ZÄÖÜ_/0]{3,14}[!?]|GETTING_DATA|#{2,})|Err:\d{3}")
+_TRUTHS = {"true": True, "false": False}
 _MISSING_CODES = (-999, -9999, -999.9, -99999)
 
 
@@ -26,7 +31,15 @@ class _CellError(Exception):
 
 def type_columns(sheet: Sheet, options: Options) -> Table:
     """Convert numbers and trim text. A column with a problem stays text, and the problem is noted."""
+    if sheet.fault:
+        raise DataError(sheet.fault)
     raw = split_header(sheet, options)
+    if options.transpose:
+        raw, sheet = (
+            transposed(raw, sheet.where, options),
+            replace(sheet, where=f"{sheet.where} (transposed)"),
+        )
+    raw = match_options(raw, options)
     cells = raw.to_numpy()
     numerals = {
         j: Numerals.read(cells[:, j], options.na)
@@ -39,12 +52,18 @@ def type_columns(sheet: Sheet, options: Options) -> Table:
     for j, name in enumerate(names):
         if j not in numerals:
             columns[j] = _labels(cells[:, j], keep_text=name in options.text)
+            if name == options.id and name not in options.text:
+                _check_subjects(raw.iloc[:, j], sheet.where)
+            continue
+        if (truths := _truths(numerals[j])) is not None:
+            columns[j] = truths
             continue
         try:
             if numerals[j].mostly_numbers or is_number(name) or _holds_amounts(numerals[j]):
                 columns[j] = _numbers(numerals[j], marks, sheet.sep, options)
                 _warn_of_codes(columns[j], raw.index, name, sheet)
                 continue
+            _check_errors(numerals[j])
         except _CellError as error:
             row, reason = error.args
             problems[name] = f"{place(sheet.where, raw.index[row], name)}: {show(cells[row, j])} {reason}"
@@ -54,8 +73,46 @@ def type_columns(sheet: Sheet, options: Options) -> Table:
     )
 
 
+def match_options(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
+    """Rename the columns that id=, time= and text= name but for letter case or spaces."""
+    renamed = near_names([key for key in (options.id, options.time, *options.text) if key], frame.columns)
+    options.note(name_notes(renamed))
+    return frame.rename(columns=renamed) if renamed else frame
+
+
 def _as_text(cell: Any) -> str:
-    return unicodedata.normalize("NFC", cell) if isinstance(cell, str) else f"{cell:.15g}"
+    if isinstance(cell, str):
+        return unicodedata.normalize("NFC", cell)
+    return f"{cell:.0f}" if cell % 1 == 0 and abs(cell) < 2**63 else f"{cell:.15g}"
+
+
+def _truths(column: Numerals) -> Any:
+    """Return a column of TRUE and FALSE as booleans, and None for any other."""
+    if not column.words.any() or not (column.words | column.missing).all() or column.words.sum() > 6:
+        return None
+    if not all(cell.lower() in _TRUTHS for cell in column.cells[column.words]):
+        return None
+    truths = pd.array([_TRUTHS.get(str(cell).lower()) for cell in column.cells], dtype="boolean")[
+        column.codes
+    ]
+    return truths if column.missing.any() else truths.to_numpy(bool)
+
+
+def _check_errors(column: Numerals) -> None:
+    """Keep a spreadsheet's error, such as #REF!, from passing as a category."""
+    faulty = column.words.copy()
+    faulty[faulty] = [bool(_SPREADSHEET_ERROR.fullmatch(cell)) for cell in column.cells[faulty]]
+    if faulty.any():
+        raise _CellError(
+            column.first_row(faulty),
+            "is a spreadsheet's error. Correct it, or list it in na= if it means missing.",
+        )
+
+
+def _check_subjects(column: pd.Series, where: str) -> None:
+    for row, cell in column.drop_duplicates().items():
+        if _SPREADSHEET_ERROR.fullmatch(str(cell)):
+            raise DataError(f"{place(where, row, column.name)}: {cell} is a spreadsheet's error. Correct it.")
 
 
 def _column_names(header: Array, marks: set[str], sheet: Sheet, options: Options) -> list[str]:

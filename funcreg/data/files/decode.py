@@ -32,7 +32,7 @@ def decode(raw: bytes, where: str, encoding: str | None) -> str:
     if "\0" in text:
         row = text.count("\n", 0, text.index("\0")) + 1
         raise DataError(
-            f"{where}, row {row} holds a zero byte: it is damaged, or is not a text, xlsx or Parquet table. "
+            f"{where}, row {row} holds a zero byte: it is damaged, or is of a format that is not read. "
             "If it is UTF-16 text, give encoding=."
         )
     return text.replace("\ufeff", "").rstrip("\x1a")

@@ -7,8 +7,9 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
 
+from funcreg.data.files.numerals import is_number
 from funcreg.data.files.options import Options
-from funcreg.data.files.sheet import Sheet
+from funcreg.data.files.sheet import Sheet, warn
 from funcreg.exceptions import DataError
 
 # Commas come last, since they also occur inside numbers.
@@ -24,10 +25,15 @@ def read_delimited(text: str, name: str, where: str, options: Options) -> Sheet:
     options.check_size(where, cells=max(text.count("\n"), text.count("\r")) + text.count(sep) * (sep != " "))
     rows, cells, number = {}, 0, 0
     try:
-        for number, row in _split(text, sep):
+        for number, row, lines in _split(text, sep):
             cells += len(row)
             options.check_size(where, cells=cells)
             rows[number] = row
+            if len(lines) > 1 and all(line.count(sep) == len(row) - 1 > 0 for line in lines):
+                warn(
+                    f"{where}, row {number}: a quoted cell takes in {len(lines) - 1} line(s) that look like "
+                    "rows. If they are, remove the stray quotes."
+                )
     except csv.Error as error:
         raise DataError(
             f"{where}, after row {number}: {error}. Look for a quote that is not closed."
@@ -35,39 +41,79 @@ def read_delimited(text: str, name: str, where: str, options: Options) -> Sheet:
     return Sheet(name, where, rows, sep)
 
 
-def _split(text: str, sep: str) -> Iterator[tuple[int, list[str]]]:
-    """Yield the rows that are not blank, each with the number of its first line."""
-    lines = io.StringIO(text, newline=None)
-    reader = csv.reader(map(str.strip, lines) if sep == " " else lines, delimiter=sep, skipinitialspace=True)
+def _split(text: str, sep: str) -> Iterator[tuple[int, list[str], list[str]]]:
+    """Yield the rows that are not blank, each with the number of its first line and with its lines."""
+    taken: list[str] = []
+
+    def lines() -> Iterator[str]:
+        for line in io.StringIO(text, newline=None):
+            taken.append(line)
+            yield line.strip() if sep == " " else line
+        if taken:
+            raise csv.Error(f"the quote that opens in row {number} is still open at the end")
+
     number = 1
-    for row in reader:
-        if reader.line_num > number and any("\n" in cell and cell.count(sep) >= len(row) for cell in row):
+    for row in csv.reader(lines(), delimiter=sep, skipinitialspace=True):
+        if len(taken) > 1 and not _is_well_quoted(taken, sep):
             raise csv.Error(f"the cell that opens in row {number} takes in the rows below it")
-        cells = [cell.strip() for cell in row]
+        cells = list(map(str.strip, row))
         if any(cells):
-            yield number, cells
-        number = reader.line_num + 1
+            yield number, cells, taken
+        number += len(taken)
+        taken.clear()
+
+
+def _is_well_quoted(lines: list[str], sep: str) -> bool:
+    """Tell whether every closing quote ends its cell, as it does not when two stray quotes pair up."""
+    padding = re.compile(rf'" +(?={re.escape(sep)}|$)')
+    try:
+        list(
+            csv.reader(
+                (padding.sub('"', line) for line in lines), delimiter=sep, skipinitialspace=True, strict=True
+            )
+        )
+    except csv.Error:
+        return False
+    return True
 
 
 def _find_separator(sample: str, where: str) -> str:
     """Return the separator that gives most rows the same number of cells."""
-    agreement = {}
+    splits, widths, agreement = {}, {}, {}
     for sep in _SEPARATORS:
-        try:
-            widths = [len(row) for _, row in islice(_split(sample, sep), 200)]
-        except csv.Error:
-            widths = [line.count(sep) + 1 for line in sample.splitlines()[:200] if line.strip()]
-        if sum(width > 1 for width in widths) > len(widths) / 2:
-            agreement[sep] = Counter(width for width in widths if width > 1).most_common(1)[0][1]
+        splits[sep] = rows = _sample_rows(sample, sep)
+        if sum(len(row) > 1 for row in rows) > len(rows) / 2:
+            widths[sep], agreement[sep] = Counter(len(row) for row in rows if len(row) > 1).most_common(1)[0]
     if not agreement:
         return _sniff_spaces(sample)
-    sep = next(sep for sep, count in agreement.items() if count >= 0.6 * max(agreement.values()))
+    sep, *others = (sep for sep, count in agreement.items() if count >= 0.6 * max(agreement.values()))
+    for other in others:
+        # A mark inside one column's text is missing from the header, or leaves the true cells joined.
+        is_better = (agreement[other], widths[other]) > (agreement[sep], widths[sep])
+        if is_better and _leaves_cells_joined(splits[sep], widths[sep], other):
+            sep = other
     head, *body = sample.split()[:200]
     if sep == "," and "," not in head and all(re.fullmatch(r"-?\d+(,\d+)?|NA", line) for line in body):
         raise DataError(
             f"{where} may be one column with decimal commas, or two columns. Give sep=';' or sep=','."
         )
     return sep
+
+
+def _sample_rows(sample: str, sep: str) -> list[list[str]]:
+    rows: list[list[str]] = []
+    try:
+        rows.extend(row for _, row, _ in islice(_split(sample, sep), 200))
+    except csv.Error:
+        return [line.split(sep) for line in sample.splitlines()[:200] if line.strip()]
+    return rows
+
+
+def _leaves_cells_joined(rows: list[list[str]], width: int, other: str) -> bool:
+    """Tell whether the other separator is in every row, and not just as a mark inside numbers."""
+    body = [row for row in rows if len(row) == width]
+    joined = all(any(other in cell and not is_number(cell) for cell in row) for row in body)
+    return joined and not any(other in cell and is_number(cell) for row in body for cell in row)
 
 
 def _sniff_spaces(sample: str) -> str:

@@ -1,46 +1,76 @@
-"""Open a file of any supported format, within the limits on size."""
+"""Open a file by what its first bytes say it is, or refuse it by the name of its format."""
 
-import datetime as dt
 import gzip
-import importlib
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
-
-import pandas as pd
 
 from funcreg.data.files.decode import decode
 from funcreg.data.files.delimited import read_delimited
+from funcreg.data.files.matlab import read_matlab
 from funcreg.data.files.options import Options
-from funcreg.data.files.sheet import Sheet, Table
+from funcreg.data.files.parquet import find_parts, read_parquet
+from funcreg.data.files.sheet import Content
+from funcreg.data.files.workbooks import read_workbook
 from funcreg.exceptions import DataError, suggest
 
-SUFFIXES = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".xlsx", ".xlsm", ".parquet")
-_UNCALCULATED = re.compile(rb'<c r="(\w+)"(?: s="\d+")?(?: t="n")?><f[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
+USUAL_SUFFIXES = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".xlsx", ".xlsm", ".parquet")
+SUFFIXES = (*USUAL_SUFFIXES, ".xlsb", ".xls", ".ods", ".mat")
+
+_OPEN = "Open it with {} and pass the result as the data".format
+_TEXT_START = rb"(\xef\xbb\xbf)?\s*"
+# For each format: its first bytes, the suffixes that give it away when those do not, and the remedy.
+_REFUSED = {
+    "an R data file (.rds or .RData)": (
+        rb"RD[AXB]\d\n|[XB]\n\0\0\0|A\n[23]\n\d+\n\d+\n", ".rds .rda .rdata", "Save it from R with write.csv"
+    ),
+    "a MATLAB 7.3 file": (rb"MATLAB 7\.3", "", "Save it from MATLAB with save(..., '-v7')"),
+    "an HDF5 or NetCDF file": (rb"\x89HDF|CDF[\x01\x02\x05]", "", _OPEN("xarray or h5py")),
+    "a NumPy file": (rb"\x93NUMPY", "", _OPEN("numpy.load")),
+    "an Arrow or Feather file": (rb"ARROW1\0|FEA1\0", ".arrow .feather", _OPEN("pandas.read_feather")),
+    "an SPSS file": (rb"\$FL[23]", ".por", _OPEN("pandas.read_spss")),
+    "a Stata file": (rb"<stata_dta>", ".dta", _OPEN("pandas.read_stata")),
+    "a SAS file": (rb"\0{12}\xc2\xea\x81|HEADER RECORD\*{7}", ".sas7bdat", _OPEN("pandas.read_sas")),
+    "a Python pickle": (rb"\x80[\x02-\x05]", ".pkl .pickle", "Save it as CSV"),
+    "an SQLite database": (rb"SQLite format 3", "", _OPEN("pandas.read_sql")),
+    "a PDF document": (rb"%PDF-", "", "Get the table as CSV"),
+    "a C3D motion capture file": (rb"(?!)", ".c3d", "Export its curves as CSV"),
+    "a JSON file": (_TEXT_START + rb'(\[\s*[\[{]|\{\s*")', ".json .jsonl", _OPEN("pandas.read_json")),
+    "an HTML or XML file": (_TEXT_START + rb"(?i:<(\?xml|!doctype|html|table))", "", "Save it as CSV"),
+    "a bzip2, xz, zstd, 7z or rar archive": (
+        rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a", "", "Unpack it first"
+    ),
+    "a tar archive": (rb"(?s).{257}ustar[\0 ]", "", "Unpack it first"),
+    "an image": (rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|II\*\0|MM\0\*", "", "Get its numbers as CSV"),
+}  # fmt: skip
 
 
-def open_file(path: Path, options: Options) -> list[Sheet | Table]:
-    """Read a file by what its first bytes say it is."""
+def open_file(path: Path, options: Options) -> list[Content]:
+    """Return the tables of a file, or of a folder that holds one Parquet table in parts."""
     where, name = str(path), Path(path.name.removesuffix(".gz")).stem
     with _readable(where):
         if not path.exists():
             near = [file.name for file in path.parent.glob("*") if file.name.lower().endswith(SUFFIXES)]
             raise DataError(f"There is no file {where!r}. {suggest(path.name, near) if near else ''}".strip())
+        if path.is_dir():
+            return [read_parquet(find_parts(path, options), name, where, options)]
         options.check_size(where, size=path.stat().st_size)
         with path.open("rb") as file:
-            start = file.peek(4)[:4]
-            if start == b"PK\x03\x04":
-                return [*_read_workbook(path, name, options)]
-            if start == b"PAR1":
-                return [_read_parquet(path, name, options)]
-            if start == b"\xd0\xcf\x11\xe0":
-                raise DataError(f"{where} is an old or password-protected workbook. Save it as xlsx or CSV.")
+            start = file.peek(512)[:512]
+            if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+                if start.startswith(b"PK"):
+                    _check_archive(path, options)
+                return [*read_workbook(path, name, options)]
+            if start.startswith(b"PAR1"):
+                return [read_parquet([path], name, where, options)]
+            _refuse_other_formats(start, path)
+            if start.startswith(b"MATLAB 5") or (path.suffix.lower() == ".mat" and b"\0" in start):
+                return [read_matlab(path, name, options)]
             stream = gzip.GzipFile(fileobj=file) if start[:2] == b"\x1f\x8b" else file
-            raw = bytearray()
+            raw = bytearray(stream.read(2**20))
+            _refuse_other_formats(bytes(raw[:512]), path)
             while chunk := stream.read(2**20):
                 raw += chunk
                 options.check_size(where, size=len(raw))
@@ -52,94 +82,31 @@ def _readable(where: str) -> Iterator[None]:
     """Report a damaged file as such. The libraries raise errors of every type for one."""
     try:
         yield
-    except (DataError, MemoryError):
+    except (DataError, MemoryError, Warning, KeyboardInterrupt, SystemExit):
         raise
-    except Exception as error:
+    except BaseException as error:  # a panic in a Rust library is no Exception
         raise DataError(
-            f"{where} cannot be read; it may be damaged or of another format ({error})."
+            f"{where} cannot be read; it may be damaged or of another format ({error}). "
+            "Save it as xlsx or CSV."
         ) from error
 
 
-def _require(module: str, extra: str, path: Path) -> Any:
-    try:
-        return importlib.import_module(module)
-    except ImportError:
-        raise DataError(f"Reading {path} needs an extra: pip install 'funcreg[{extra}]'.") from None
+def _refuse_other_formats(start: bytes, path: Path) -> None:
+    suffix = path.suffix.lower()
+    # The suffix comes first, since an .rds file may be an xz archive.
+    names = [name for name, (_, suffixes, _) in _REFUSED.items() if suffix in suffixes.split()]
+    names += [name for name, (magic, _, _) in _REFUSED.items() if re.match(magic, start)]
+    if names:
+        raise DataError(f"{path} is {names[0]}, which funcreg does not read. {_REFUSED[names[0]][2]}.")
 
 
-def _read_workbook(path: Path, name: str, options: Options) -> list[Sheet]:
+def _check_archive(path: Path, options: Options) -> None:
+    """Refuse a zip archive that is no workbook, or that unpacks to too much."""
     with zipfile.ZipFile(path) as archive:
-        options.check_size(str(path), size=sum(member.file_size for member in archive.infolist()))
-        if "xl/workbook.xml" not in archive.namelist():
-            raise DataError(
-                f"{path} is an archive but not an xlsx workbook. Unpack it, or save it as xlsx or CSV."
-            )
-        for member in archive.namelist():
-            if member.startswith("xl/worksheets/") and (cell := _UNCALCULATED.search(archive.read(member))):
-                raise DataError(
-                    f"{path}, cell {cell[1].decode()}: a formula has no stored result. "
-                    "Open the workbook in a spreadsheet program and save it again."
-                )
-    openpyxl = _require("openpyxl", "excel", path)
-    with path.open("rb") as file, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and other things not read here
-        pages = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
-        titles = [page.title for page in pages]
-        if options.sheet is not None and options.sheet not in titles:
-            raise DataError(f"{path} has no sheet={options.sheet!r}. {suggest(options.sheet, titles)}")
-        sheets, cells = [], 0
-        for page in pages:
-            if page.title == options.sheet or (options.sheet is None and page.sheet_state == "visible"):
-                page.reset_dimensions()  # the declared size is often wrong
-                rows = {}
-                for number, row in enumerate(page.iter_rows(values_only=True), 1):
-                    cells += len(row) or 1
-                    options.check_size(str(path), cells=cells)
-                    if any(cell != "" for cell in map(_plain_cell, row)):
-                        rows[number] = list(map(_plain_cell, row))
-                sheets.append(Sheet(page.title.strip(), f"{path}, sheet {page.title!r}", rows))
-    sheets = [sheet for sheet in sheets if sheet.rows] or [Sheet(name, str(path), {})]
-    if len(sheets) == 1 and options.sheet is None:
-        return [Sheet(name, sheets[0].where, sheets[0].rows)]
-    return sheets
-
-
-def _plain_cell(cell: Any) -> Any:
-    """Keep numbers, and write anything else as a text file would have it."""
-    if isinstance(cell, bool):
-        return str(cell).upper()
-    if isinstance(cell, int | float):
-        return cell
-    if isinstance(cell, dt.timedelta):
-        minutes, seconds = divmod(cell.total_seconds(), 60)
-        return f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:06.3f}".removesuffix(".000")
-    return "" if cell is None else str(cell).strip().removesuffix(" 00:00:00")
-
-
-def _read_parquet(path: Path, name: str, options: Options) -> Table:
-    parquet = _require("pyarrow.parquet", "parquet", path)
-    meta = parquet.read_metadata(path)
-    groups = [meta.row_group(i) for i in range(meta.num_row_groups)]
-    chunks = [group.column(j) for group in groups for j in range(group.num_columns)]
-    cells = max(meta.num_rows * meta.num_columns, sum(chunk.num_values for chunk in chunks))
-    size = sum(chunk.total_uncompressed_size for chunk in chunks)
-    size += sum(meta.num_rows * max(column.length or 0, 0) for column in meta.schema)
-    options.check_size(str(path), cells=cells, size=size)
-    # One long text, repeated, is small in the file. As a dictionary it stays small until it is measured.
-    texts = [column.path for column in meta.schema if column.physical_type == "BYTE_ARRAY"]
-    plain = [
-        f.name for f in meta.schema.to_arrow_schema() if f.name in texts and not hasattr(f.type, "ordered")
-    ]
-    content = parquet.read_table(path, read_dictionary=texts)
-    frame = content.to_pandas()
-    frame = frame.reset_index(
-        drop=isinstance(frame.index, pd.RangeIndex) and not frame.index.name,
-        names=[level or "" for level in frame.index.names],
-    )
-    for column in frame.columns.intersection(plain):
-        if isinstance(frame[column].dtype, pd.CategoricalDtype):
-            size += sum(len(str(text)) * count for text, count in frame[column].value_counts().items())
-            options.check_size(str(path), size=size)
-            frame[column] = frame[column].astype(object).infer_objects()
-    frame.attrs = {}
-    return Table(name, str(path), frame.set_axis(pd.RangeIndex(1, len(frame) + 1)).rename(columns=str))
+        names, size = archive.namelist(), sum(member.file_size for member in archive.infolist())
+    if all(name.endswith(".npy") for name in names):
+        _refuse_other_formats(b"\x93NUMPY", path)
+    if not {"xl/workbook.xml", "xl/workbook.bin", "content.xml"} & set(names):
+        kind = "an Apple Numbers file" if path.suffix.lower() == ".numbers" else "a zip archive"
+        raise DataError(f"{path} is {kind}, and not a workbook. Unpack it, or save it as xlsx or CSV.")
+    options.check_size(str(path), size=size)

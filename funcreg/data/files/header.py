@@ -1,5 +1,6 @@
 """Find the header among a sheet's rows, and the body below it."""
 
+from dataclasses import replace
 from itertools import islice
 from statistics import median_high
 from typing import Any
@@ -7,9 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from funcreg.data.files.header_rows import join_header_rows
 from funcreg.data.files.numerals import is_number, is_word, read_number
 from funcreg.data.files.options import Options
 from funcreg.data.files.sheet import Sheet, warn
+from funcreg.data.names import folded
 from funcreg.exceptions import DataError
 
 _COMMENTS = ("# ", "```")
@@ -19,16 +22,24 @@ def split_header(sheet: Sheet, options: Options) -> pd.DataFrame:
     """Return the body's raw cells, indexed by row number, with the header's cells as columns."""
     if not sheet.rows:
         raise DataError(f"{sheet.where} is empty.")
+    if options.header_row is None and (commented := _commented_header(sheet, options)):
+        sheet, options = (
+            replace(sheet, rows=sheet.rows | commented),
+            replace(options, header_row=min(commented)),
+        )
     number = _find_header(sheet, options) if options.header_row is None else options.header_row
     if number and number not in sheet.rows:
         raise DataError(f"{sheet.where} has nothing in header_row={number}.")
-    header = sheet.rows.get(number) or list(range(1, max(map(len, sheet.rows.values())) + 1))
+    if number:
+        header, numbers = join_header_rows(sheet, number, options)
+    else:
+        header, numbers = list(range(1, max(map(len, sheet.rows.values())) + 1)), [0]
     # Files that were joined end to end repeat their header.
-    repeat = header if any(map(is_word, header)) else None
+    repeats = [sheet.rows[n] for n in numbers if n and any(map(is_word, sheet.rows[n]))]
     body = {
         n: row
         for n, row in sheet.rows.items()
-        if n > number and row != repeat and not _is_comment(row, header)
+        if n > numbers[-1] and row not in repeats and not _is_comment(row, header)
     }
     if not body:
         raise DataError(
@@ -42,7 +53,7 @@ def split_header(sheet: Sheet, options: Options) -> pd.DataFrame:
     for i, row in enumerate([header, *body.values()]):
         cells[i, : len(row)] = row
     cells = cells[:, (cells != "").any(axis=0)]
-    if options.header_row is None and _looks_like_data(cells):
+    if options.header_row is None and not options.transpose and _looks_like_data(cells):
         raise DataError(
             f"{sheet.where}, row {number} looks like data, not like a header of times. "
             f"Give header_row=0 if there is no header, or header_row={number} if this is one."
@@ -59,13 +70,25 @@ def _is_comment(row: list[Any], header: list[Any]) -> bool:
     return str(row[0]).startswith(_COMMENTS) and len(row) < len(header)
 
 
+def _commented_header(sheet: Sheet, options: Options) -> dict[int, list[Any]]:
+    """Return the last of the opening comments without its mark, if it heads the columns as NumPy's does."""
+    top = list(islice(sheet.rows.items(), 200))
+    start = next((i for i, (_, row) in enumerate(top) if not f"{row[0]} ".startswith("# ")), 0)
+    if not start or not sheet.sep:
+        return {}
+    (number, (mark, *rest)), below = top[start - 1], top[start][1]
+    header = rest if mark == "#" and sheet.sep == " " else [mark[1:].strip(), *rest]
+    is_data = not any(map(is_word, below)) or (options.id in header and options.id not in below)
+    return {number: header} if is_data and len(header) == len(below) and header[-1] != "" else {}
+
+
 def _find_header(sheet: Sheet, options: Options) -> int:
     """Return the first row that names id and time, or else the first that is as wide as the table."""
     top = list(islice(sheet.rows.items(), 200))
-    keys = [key for key in (options.id, options.time) if key is not None]
+    keys = {folded(key) for key in (options.id, options.time) if key is not None}
     width = median_high(_extent(row) for _, row in top[len(top) // 2 :])
     for number, row in top:
-        if keys and all(key in row for key in keys) and _extent(row) >= width - 1:
+        if keys and _extent(row) >= width - 1 and keys <= set(map(folded, row)):
             return number
     for i, (number, row) in enumerate(top):
         filled = sum(cell != "" for cell in row)

@@ -42,6 +42,8 @@ def labelled_frame(table: Table, id: str | None) -> pd.DataFrame:
 
 def time_columns(table: Table) -> list[str]:
     """Return the columns whose names are times, if the table is one variable's curves."""
+    if table.block:
+        return list(table.block)
     names = list(table.frame.columns)
     kinds = [_header_kind(name) for name in names]
     kind, count = Counter(filter(None, kinds)).most_common(1)[0] if any(kinds) else (None, 0)
@@ -63,9 +65,8 @@ def curve_frame(
         axis, numbers = read_axis(labels)
         if (tied := pd.Index(numbers).duplicated()).any() or curves.shape[1] != len(columns):
             raise DataError(f"The time {show(columns[tied.argmax()])} heads two columns. Remove one.")
-    curves = curves.set_axis(
-        (axis.to_labels(numbers) if axis.kind == "number" else labels).rename(options.time), axis=1
-    )
+    is_plain = axis.kind == "number" and not axis.unit
+    curves = curves.set_axis((axis.to_labels(numbers) if is_plain else labels).rename(options.time), axis=1)
     renamed = zip(columns, curves.columns, strict=True)
     problems = {str(label): table.problems[name] for name, label in renamed if name in table.problems}
     curves.attrs = {PROBLEMS: problems} if problems else {}
@@ -102,7 +103,8 @@ def with_dates(table: Table, options: Options) -> Table:
 def _header_kind(name: str) -> str | None:
     """Return the kind of time that a column's name is. R writes X1 or V1 for a number."""
     numbered = name[:1] in ("X", "V") and times.parse_numbers([name]) is not None
-    return "numbered" if numbered else times.text_kind(times.tidy(name))
+    text = times.tidy(name)
+    return "numbered" if numbered else times.text_kind(text) or times.unit_after_number(text) or None
 
 
 def read_times(labels: pd.Index, options: Options) -> pd.Index:
@@ -131,6 +133,6 @@ def check_keys(table: Table, keys: list[str]) -> Table:
     if (faulty := lacking.any(axis=1) & ~notes).any() or notes.all():
         row = faulty.argmax()
         cell = place(table.where, frame.index[row], keys[lacking[row].argmax()])
-        raise DataError(f"{cell} is empty. Fill it in (merged cells count as empty), or remove the row.")
+        raise DataError(f"{cell} is empty. Fill it in, or remove the row.")
     warn(f"{table.where}: {notes.sum()} row(s) without data were left out, from row {frame.index[notes][0]}.")
     return replace(table, frame=frame[~notes])

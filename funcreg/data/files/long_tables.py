@@ -1,5 +1,6 @@
 """Files with one row for each subject and time."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from funcreg.data.axis import read_axis
 from funcreg.data.files.layouts import check_keys, labelled_frame, read_time_column, time_columns
 from funcreg.data.files.options import Options
 from funcreg.data.files.sheet import Table, place, warn
+from funcreg.data.foreign import holds_curves
 from funcreg.data.long import first_rows
 from funcreg.data.messages import about, show
 from funcreg.data.origin import FIRST_CHANGES, PROBLEMS
@@ -18,7 +20,10 @@ from funcreg.exceptions import DataError
 
 def is_long(table: Table, options: Options) -> bool:
     """Tell whether the table has both the id and the time column."""
-    return options.id in table.frame.columns and options.time in table.frame.columns
+    columns = table.frame.columns
+    if options.id not in columns or options.time not in columns:
+        return False
+    return not holds_curves(table.frame.iloc[:, list(columns).index(options.time)])
 
 
 def join_long(tables: list[Table], options: Options) -> pd.DataFrame:
@@ -53,6 +58,15 @@ def join_long(tables: list[Table], options: Options) -> pd.DataFrame:
             name: text for frame in frames.values() for name, text in frame.attrs.get(key, {}).items()
         }
     return joined
+
+
+def merge_log(table: Table, options: Options) -> Table:
+    """Apply duplicates= to a log, which has times but no subjects."""
+    table = check_keys(table, [str(options.time)])
+    keys = pd.Series(pd.factorize(read_time_column(table, str(options.time), options))[0])
+    conflicts = _text_conflicts(table.frame, keys, table.where) if options.duplicates == "mean" else {}
+    frame = _merge_repeats(table.frame, keys, options.duplicates)
+    return replace(table, frame=frame, problems=conflicts | table.problems)
 
 
 def _long_frame(table: Table, options: Options) -> pd.DataFrame:

@@ -12,26 +12,8 @@ from funcreg._typing import Array
 from funcreg.data.times import tidy
 
 MISSING_TEXT = {"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "\\N"}
-MISSING_NUMBER = {text.lower() for text in MISSING_TEXT} | {
-    *(
-        "n.a.",
-        "n.a",
-        "#na",
-        "#nv",
-        "none",
-        "nil",
-        "missing",
-        ".",
-        "..",
-        "...",
-        "-",
-        "--",
-        "---",
-        "–",
-        "—",
-        "?",
-    )
-}
+_MISSING_AMONG_NUMBERS = "n.a. n.a #na #nv none nil missing . .. ... - -- --- – — ?"
+MISSING_NUMBER = {text.lower() for text in MISSING_TEXT} | set(_MISSING_AMONG_NUMBERS.split())
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -44,7 +26,9 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-_POINT_ONLY = re.compile(r"-?\d+\.(?:\d\d?|\d{4,})", re.ASCII)
+_SIMPLE = r"[+-]?(?:\d{1,30}(?:[.,]\d{0,30})?|[.,]\d{1,30})(?:[eE][+-]?\d{1,3})?"
+_NOT_SIMPLE = re.compile(rf"\n(?!{_SIMPLE}\n)([^\n]*)(?=\n)", re.ASCII)
+_EITHER_MARK = re.compile(r"\n([+-]?[1-9]\d{0,2}[.,]\d{3}(?:[eE][+-]?\d+)?)(?=\n)", re.ASCII)
 _PLAIN = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
 
 
@@ -56,11 +40,31 @@ def read_number(cell: Any, decimal: str) -> float:
     return float(text.translate(_PLAIN[decimal])) if _PATTERNS[decimal].fullmatch(text) else np.nan
 
 
-def _read_both(cell: Any) -> tuple[float, float]:
-    """Read a cell with a decimal point and with a decimal comma. Most cells take the short cut."""
-    if isinstance(cell, str) and _POINT_ONLY.fullmatch(cell):
-        return float(cell), np.nan
-    return read_number(cell, "."), read_number(cell, ",")
+def _read_both(cells: Array) -> Array:
+    """Read distinct cells with a decimal point (first row) and with a decimal comma (second row)."""
+    readings = np.full((2, len(cells)), np.nan)
+    is_text = np.fromiter((isinstance(cell, str) for cell in cells), bool, len(cells))
+    readings[:, ~is_text] = cells[~is_text].astype(float)
+    # Most cells are simple numerals, which are checked and converted in bulk.
+    joined = "\n" + "\n".join(cells[is_text]) + "\n"
+    simple = is_text & (joined.count("\n") == is_text.sum() + 1)
+    if odd := set(_NOT_SIMPLE.findall(joined)):
+        simple &= ~pd.Index(cells, dtype=object).isin(odd)
+    if simple.any():
+        texts = cells[simple]
+        numerals = "\n".join(texts).replace(",", ".").split("\n") if "," in joined else texts
+        numbers = np.fromiter(map(float, numerals), float, len(texts))
+        either = pd.Index(texts, dtype=object).isin(set(_EITHER_MARK.findall(joined)))
+        for row, other in enumerate(",."):
+            reading = numbers.copy()
+            if other in joined:
+                has_other = np.fromiter((other in text for text in texts), bool, len(texts))
+                reading[has_other] = np.nan
+                reading[has_other & either] = [float(t.replace(other, "")) for t in texts[has_other & either]]
+            readings[row, simple] = reading
+    for i in np.flatnonzero(is_text & ~simple):
+        readings[:, i] = read_number(cells[i], "."), read_number(cells[i], ",")
+    return readings
 
 
 def is_number(cell: Any) -> bool:
@@ -86,7 +90,7 @@ class Numerals:
     def read(cls, column: Array, na: tuple[str, ...]) -> "Numerals":
         """Read the cells, with `na` as further spellings of missing."""
         codes, cells = pd.factorize(column)
-        readings = dict(zip(".,", np.array(list(map(_read_both, cells))).reshape(-1, 2).T, strict=True))
+        readings = dict(zip(".,", _read_both(cells), strict=True))
         missing = np.zeros(len(cells), dtype=bool)
         for i in np.flatnonzero(np.isnan(readings["."]) & np.isnan(readings[","])):
             missing[i] = tidy(str(cells[i])).lower() in MISSING_NUMBER or cells[i] in na

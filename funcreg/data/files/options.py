@@ -1,10 +1,11 @@
 """The options that settle what a file leaves open, and the limits on its size."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
+from funcreg.data.files.sheet import warn
 from funcreg.exceptions import DataError
 
 MAX_CELLS = 20_000_000
@@ -27,11 +28,16 @@ class Options:
     text: tuple[str, ...] = ()
     duplicates: str = "error"
     max_cells: int = MAX_CELLS
+    header_rows: int | None = None
+    transpose: bool | None = None
+    # If given, this collects the notes that belong to a fit, which are otherwise warnings.
+    notes: list[str] | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         choices: dict[str, tuple[Any, ...]] = {
             "decimal": (None, ".", ","),
             "dayfirst": (None, True, False),
+            "transpose": (None, True, False),
             "duplicates": ("error", "mean", "first", "last"),
         }
         for name, allowed in choices.items():
@@ -49,6 +55,17 @@ class Options:
         for name, value in (("header_row", self.header_row or 0), ("max_cells", self.max_cells)):
             if not isinstance(value, Integral) or value < 0:
                 raise DataError(f"{name}={value!r} must be a whole number, and not negative.")
+        if self.header_rows is not None and not (
+            isinstance(self.header_rows, Integral) and self.header_rows > 0
+        ):
+            raise DataError(
+                f"header_rows={self.header_rows!r} must be 1 or more. For none, give header_row=0."
+            )
+
+    def note(self, notes: Iterable[str]) -> None:
+        """Keep notes for the fit, or else issue them."""
+        for note in notes:
+            (warn if self.notes is None else self.notes.append)(note)
 
     @property
     def max_bytes(self) -> int:
