@@ -15,7 +15,9 @@ from funcreg.data.messages import about, not_a_curve, not_a_scalar
 from funcreg.data.origin import is_row_numbers
 from funcreg.data.request import Request
 from funcreg.data.times import TimeError
-from funcreg.exceptions import DataError
+from funcreg.exceptions import DataError, warn
+
+_GIVE_TIMES = "Give their times with Curves(values, grid)."
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,12 +145,17 @@ def _without_times(name: str, parts: Sampled, request: Request) -> Curves:
             return curves
         if shape[1] != len(grid) and len(steps) and np.allclose(steps, steps[0]):
             grid = grid[0] + steps[0] * np.arange(shape[1])
+    if not len(grid) and not align:
+        warn(
+            [f"The new curves of {name!r} have no times, so they were put at 1 to {shape[1]}. {_GIVE_TIMES}"]
+        )
+        return curves
     if grid.ndim != 1 or not len(grid):
         raise DataError(
             "The training curves had their own times, so new ones need theirs: Curves(values, grid)."
         )
     if shape[1] != len(grid):
-        remedy = "Give their times with Curves(values, grid)."
+        remedy = _GIVE_TIMES
         if shape[0] == len(grid):
             remedy = f"Curves go in rows: transpose it to {shape[::-1]} with .T."
         raise DataError(f"The array has shape {shape}, but the model's grid has {len(grid)} points. {remedy}")
