@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
+import narwhals as nw
 import numpy as np
 import pandas as pd
 
@@ -76,13 +77,15 @@ class _Estimator(BaseEstimator):
 
     def _table(self, X: Any, reset: bool) -> Any:
         """Check X. A frame stays one, since its labels are times and its columns may be categories."""
+        if not isinstance(X, pd.DataFrame) and nw.dependencies.is_into_dataframe(X):
+            X = pd.DataFrame({column.name: column.to_numpy() for column in nw.from_native(X).iter_columns()})
         if self.columns is None:
             least = 2 if reset else 1
             checked = validate_data(
                 self, X, reset=reset, ensure_min_samples=least, ensure_min_features=least, **_NUMBERS
             )
-            return X if hasattr(X, "columns") else checked
-        if not hasattr(X, "columns"):
+            return X if isinstance(X, pd.DataFrame) else checked
+        if not isinstance(X, pd.DataFrame):
             # As objects, so that a list with both text and numbers keeps its numbers.
             X = np.array(X, dtype=object) if isinstance(X, list) else X
             X = check_array(X, dtype=None, ensure_all_finite=False)
