@@ -1,6 +1,6 @@
 """From any accepted form of data to a Dataset."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -37,6 +37,7 @@ def as_dataset(
     layout: Layout | None = None,
     axes: Mapping[str, Axis] | None = None,
     grids: Mapping[str, Array] | None = None,
+    prepare: Callable[[Any], Any] = lambda data: data,
 ) -> Dataset:
     """Take the named variables from the data and align them by subject.
 
@@ -50,6 +51,8 @@ def as_dataset(
         How rows become curves.
     axes, grids : mapping, optional
         Those of the training curves, when the data are for prediction.
+    prepare : callable, optional
+        Recodes the table or the mapping, once files are read and names are matched.
 
     Returns
     -------
@@ -61,7 +64,9 @@ def as_dataset(
             f"{both[0]!r} is used both as a curve and as a scalar. Write f({both[0]}) everywhere or nowhere."
         )
     dataset = (
-        _subset(data, request) if isinstance(data, Dataset) else _adjusted(_read(data, request), request)
+        _subset(data, request)
+        if isinstance(data, Dataset)
+        else _adjusted(_read(data, request, prepare), request)
     )
     for name, variable in dataset.curves.items():
         with about(f"Variable {name!r}"):
@@ -71,7 +76,7 @@ def as_dataset(
     return dataset
 
 
-def _read(data: Any, request: Request) -> Dataset:
+def _read(data: Any, request: Request, prepare: Callable[[Any], Any]) -> Dataset:
     data, notes = to_native(data), list[str]()
     id, time = request.layout.id, request.layout.time
     if is_source(data):
@@ -81,10 +86,10 @@ def _read(data: Any, request: Request) -> Dataset:
         data = split_levels(data, id)
     if isinstance(data, pd.DataFrame):
         data, renamed = match_table(data, wanted)
-        dataset = _from_table(data, request)
+        dataset = _from_table(prepare(data), request)
     elif isinstance(data, Mapping):
         data, renamed = match_keys(data, wanted)
-        dataset = _from_mapping(data, request)
+        dataset = _from_mapping(prepare(data), request)
     else:
         raise DataError(
             f"The data must be a dict of named variables, a DataFrame or a path, not a {type(data).__name__}."
