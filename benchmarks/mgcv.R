@@ -37,10 +37,11 @@ for (name in names(job$curves)) {
 
 training <- long[job$train[subject_of] & !is.na(long$y), ]
 formula <- as.formula(job$formula)
+family <- eval(str2lang(job$family))
 fit_once <- function() switch(job$engine,
-  gam = gam(formula, job$family, training, method = "REML"),
-  bam = bam(formula, job$family, training, method = "fREML"),
-  discrete = bam(formula, job$family, training, method = "fREML", discrete = TRUE, drop.unused.levels = FALSE)
+  gam = gam(formula, family, training, method = "REML"),
+  bam = bam(formula, family, training, method = "fREML"),
+  discrete = bam(formula, family, training, method = "fREML", discrete = TRUE, drop.unused.levels = FALSE)
 )
 cpu <- function(timing) timing[["user.self"]] + timing[["sys.self"]]
 seconds <- cpu(system.time(fit <- fit_once()))
