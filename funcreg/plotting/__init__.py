@@ -8,12 +8,14 @@ from matplotlib.figure import Figure
 from funcreg.exceptions import ModelError
 from funcreg.fitting.recipe import one_of
 from funcreg.inference.bands import check_level
+from funcreg.plotting.bands import band_view
 from funcreg.plotting.catalogue import DATA_KINDS, DIAGNOSTIC_KINDS, TERM_KINDS, sample_views, term_views
 from funcreg.plotting.modes import moved_variables
 from funcreg.plotting.predictions import prediction_view
 from funcreg.plotting.view import View, show
 
 if TYPE_CHECKING:
+    from funcreg.results.functions import Band
     from funcreg.results.prediction import Prediction
     from funcreg.results.results import Results
 
@@ -46,6 +48,11 @@ def plot_diagnostics(results: "Results", kind: str | None, ax: Any) -> Figure:
 def plot_prediction(prediction: "Prediction", alpha: float, obs: bool, simultaneous: bool, ax: Any) -> Figure:
     """Draw the first few predictions with their bands."""
     return show([prediction_view(prediction, alpha, obs, simultaneous)], ax)
+
+
+def plot_band(band: "Band", ax: Any) -> Figure:
+    """Draw a band with its regions."""
+    return show([band_view(band)], ax)
 
 
 def _of_sample(results: "Results", kind: str | None, kinds: Sequence[str], alpha: float) -> list[View]:

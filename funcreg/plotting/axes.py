@@ -12,51 +12,11 @@ from matplotlib.ticker import MaxNLocator
 
 from funcreg._typing import Array
 from funcreg.inference.bands import spaced
-from funcreg.plotting.style import short_number
 from funcreg.plotting.text import literal, write
+from funcreg.results.labels import MONTHS, duration_unit, spell
 from funcreg.terms.variables import Argument
 
-_MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 _ROUND = [1, 2, 5, 10]
-
-
-def spell(argument: Argument, points: Array) -> list[str]:
-    """Return points as the user would write them."""
-    axis = argument.axis
-    if argument.levels is not None:
-        return [str(level) for level in argument.labels(points)]
-    if axis.kind == "date":
-        stamps = axis.to_dates(points)
-        if np.ptp(argument.domain) > 30 or (stamps == stamps.normalize()).all():
-            return list(stamps.strftime("%Y-%m-%d"))
-        return list(stamps.strftime("%Y-%m-%d %H:%M"))
-    if axis.kind == "time":
-        seconds = np.round(points * 3600).astype(int)
-        width = 8 if np.ptp(argument.domain) < 0.25 else 5
-        return [f"{s // 3600:02}:{s // 60 % 60:02}:{s % 60:02}"[:width] for s in seconds]
-    if axis.kind == "month":
-        written = {number: text for text, number in axis.spellings.items()}
-        return [written.get(round(point), _MONTHS[(round(point) - 1) % 12]) for point in points]
-    digits = 3 + max(int(np.log10(np.abs(argument.domain).max() / np.ptp(argument.domain))), 0)
-    per_hour, unit = _duration_unit(argument)
-    return [short_number(point * per_hour, digits).replace(",", "") + unit for point in points]
-
-
-def _duration_unit(argument: Argument) -> tuple[float, str]:
-    """Return the largest unit that a duration's domain holds a few of, and how many make an hour."""
-    if argument.axis.kind != "duration":
-        return 1, ""
-    units = ((1 / 24, " d"), (1, " h"), (60, " min"), (3600, " s"))
-    return next((unit for unit in units if unit[0] * np.ptp(argument.domain) >= 3), (3.6e6, " ms"))
-
-
-def moments(argument: Argument, points: Array, letter: str = "t") -> list[str]:
-    """Name points so that they can stand alone, as "day 15", "t = 0.5" or "March"."""
-    named = argument.levels is not None or argument.axis.kind != "number"
-    prefix = (
-        "" if named else f"{argument.axis.name} " if argument.axis.name and letter == "t" else f"{letter} = "
-    )
-    return [prefix + text for text in spell(argument, points)]
 
 
 def ticks(argument: Argument, most: int = 6) -> tuple[Array, list[str]]:
@@ -68,7 +28,7 @@ def ticks(argument: Argument, most: int = 6) -> tuple[Array, list[str]]:
         points = np.arange(np.ceil(low), high + 0.5)
         points = points[:: -(-len(points) // most)]
         return points, [name[:3] if name.isascii() else name for name in spell(argument, points)]
-    unit = 60 if kind == "time" and high - low < 3 else _duration_unit(argument)[0]
+    unit = 60 if kind == "time" and high - low < 3 else duration_unit(argument)[0]
     steps = [1, 1.5, 2, 3, 6, 10] if kind == "time" else _ROUND
     locator = MaxNLocator(most - (kind == "time"), steps=steps, integer=argument.axis.whole or kind == "time")
     points = np.asarray(locator.tick_values(low * unit, high * unit)) / unit
@@ -87,7 +47,7 @@ def _date_ticks(argument: Argument, most: int) -> tuple[Array, list[str]]:
     stamps = argument.axis.to_dates(numbers - epoch)
     if (stamps == stamps.normalize()).all() and (stamps.day > 1).any():
         # Matplotlib names the month only on its first day, which may not be among these.
-        return numbers - epoch, [f"{stamp.day} {_MONTHS[stamp.month - 1]}" for stamp in stamps]
+        return numbers - epoch, [f"{stamp.day} {MONTHS[stamp.month - 1]}" for stamp in stamps]
     return numbers - epoch, dates.ConciseDateFormatter(locator, zone).format_ticks(list(numbers))
 
 

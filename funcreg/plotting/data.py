@@ -9,9 +9,10 @@ from matplotlib.axes import Axes
 from funcreg._typing import Array
 from funcreg.plotting.axes import frame, time_name
 from funcreg.plotting.sample import MOST_PREDICTORS, Sample
-from funcreg.plotting.style import BLUE, short_number
+from funcreg.plotting.style import BLUE
 from funcreg.plotting.text import write
 from funcreg.plotting.view import Panel, View
+from funcreg.results.labels import short_number
 from funcreg.terms.variables import Argument, evaluate_curves
 
 

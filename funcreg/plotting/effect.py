@@ -106,10 +106,10 @@ class Effect:
 
     @cached_property
     def is_zero(self) -> bool:
-        """Whether the term is idle, and no product adds to its coefficient."""
+        """Whether the term is inactive, and no product adds to its coefficient."""
         design = self.mapping.design
-        idle = [design.block(name).columns for name in idle_terms(self.results)]
-        return all(any(part.start <= j < part.stop for part in idle) for j in self.mapping.columns)
+        inactive = [design.block(name).columns for name in idle_terms(self.results)]
+        return all(any(part.start <= j < part.stop for part in inactive) for j in self.mapping.columns)
 
     @property
     def has_bands(self) -> bool:

@@ -8,11 +8,12 @@ from matplotlib.collections import LineCollection
 
 from funcreg._typing import Array
 from funcreg.inference.bands import spaced
-from funcreg.plotting.axes import frame, moments, name_ticks, spell
+from funcreg.plotting.axes import frame, name_ticks
 from funcreg.plotting.effect import Effect
-from funcreg.plotting.style import BLUE, CATEGORIES, GREY, by_rank, short_number, zero_line
+from funcreg.plotting.style import BLUE, CATEGORIES, GREY, by_rank, zero_line
 from funcreg.plotting.text import legend, write
 from funcreg.plotting.view import Panel, View
+from funcreg.results.labels import moments, short_number, spell
 
 _MOST_CURVES = 80
 _MOST_NAMES = 16

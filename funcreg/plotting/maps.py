@@ -11,11 +11,12 @@ from matplotlib.ticker import MaxNLocator
 
 from funcreg._typing import Array
 from funcreg.data import Axis
-from funcreg.plotting.axes import set_axis, spell
+from funcreg.plotting.axes import set_axis
 from funcreg.plotting.effect import Dimension, Effect
-from funcreg.plotting.style import INK, PALE, scale_ticks, short_number
+from funcreg.plotting.style import INK, PALE, scale_ticks
 from funcreg.plotting.text import write
 from funcreg.plotting.view import Panel, View
+from funcreg.results.labels import short_number, spell
 from funcreg.terms.variables import Argument
 
 _DOTS = 26

@@ -10,11 +10,12 @@ from funcreg._typing import Array
 from funcreg.fitting.fit import Fit
 from funcreg.plotting.axes import frame, line_points, time_name
 from funcreg.plotting.effect import factors_of
-from funcreg.plotting.sample import link_name
-from funcreg.plotting.style import BLUE, INK, ORANGE, STEPS, short_number, zero_line
+from funcreg.plotting.style import BLUE, INK, ORANGE, STEPS, zero_line
 from funcreg.plotting.text import legend, write
 from funcreg.plotting.variation import Mode, change, find_modes, has_modes, linear_change
 from funcreg.plotting.view import Panel, View
+from funcreg.results.contrasts import link_name
+from funcreg.results.labels import short_number
 from funcreg.terms.variables import Argument
 
 _MODES = 3

@@ -24,14 +24,6 @@ def pick(count: int, most: int) -> Array:
     return np.arange(count) if count <= most else np.sort(np.random.default_rng(0).choice(count, most, False))
 
 
-def link_name(fit: Fit) -> str:
-    """Name the scale on which the terms add up."""
-    label = fit.design.response.expression.label
-    return {"binomial": f"log odds of {label}", "poisson": f"log mean of {label}"}.get(
-        fit.recipe.family, label
-    )
-
-
 @dataclass(frozen=True, eq=False)
 class Sample:
     """Some training subjects, with their responses and fitted values as (n, m) arrays."""

@@ -8,11 +8,12 @@ import numpy as np
 
 from funcreg._typing import Array
 from funcreg.inference.bands import spaced
-from funcreg.plotting.axes import moments, set_axis
+from funcreg.plotting.axes import set_axis
 from funcreg.plotting.effect import Dimension, Effect
 from funcreg.plotting.maps import Plane, colour_bar, extremes, marking, paint
 from funcreg.plotting.text import write
 from funcreg.plotting.view import Panel, View
+from funcreg.results.labels import moments
 
 _COLUMNS, _ROWS = 4, 4
 

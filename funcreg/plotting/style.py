@@ -45,12 +45,6 @@ def by_rank(values: Array) -> Array:
     return colormaps["viridis"](0.88 * ranks / max(len(values) - 1, 1))
 
 
-def short_number(value: float, digits: int = 3) -> str:
-    """Format a number for a tick or a sentence."""
-    text = f"{value:,.0f}" if 10**digits <= abs(value) < 1e6 else f"{value + 0.0:.{digits}g}"
-    return text.replace("e-0", "e-").replace("e+0", "e").replace("-", "−")
-
-
 def zero_line(ax: Axes) -> None:
     """Mark zero on the vertical axis."""
     ax.axhline(0, color=GREY, linewidth=0.8, zorder=1)

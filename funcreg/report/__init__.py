@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from funcreg._files import replacing
@@ -9,16 +10,19 @@ from funcreg._linalg import one_thread
 from funcreg.report.images import house_style
 from funcreg.report.page import check_options, render
 from funcreg.report.side_by_side import comparison_report
-from funcreg.report.single import single_report
+from funcreg.report.single import named_bands, single_report
 from funcreg.results.comparison import Comparison
 from funcreg.results.results import Results
 
 Path = str | os.PathLike
 
 
-def write_report(results: Results, path: Path, title: str | None, templates: Path | None) -> None:
+def write_report(
+    results: Results, path: Path, title: str | None, templates: Path | None, contrasts: Any, importance: bool
+) -> None:
     """Write the report on one fit."""
-    _write("report.html", single_report, results, path, title, templates)
+    describe = partial(single_report, contrasts=named_bands(contrasts), importance=importance)
+    _write("report.html", describe, results, path, title, templates)
 
 
 def write_comparison(comparison: Comparison, path: Path, title: str | None, templates: Path | None) -> None:

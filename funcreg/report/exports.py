@@ -15,8 +15,9 @@ from funcreg.inference.bands import spaced
 from funcreg.plotting.axes import ticks
 from funcreg.plotting.effect import Dimension, Effect
 from funcreg.plotting.slices import Stack
-from funcreg.plotting.style import scale_ticks, short_number
+from funcreg.plotting.style import scale_ticks
 from funcreg.results.functions import tidy
+from funcreg.results.labels import short_number
 
 # Frames are 16-bit integers up to this size, and the one below its negative stands for "does not exist".
 _FULL = 32767

@@ -10,9 +10,9 @@ import pandas as pd
 from funcreg._version import __version__
 from funcreg.data import Curves
 from funcreg.estimation.penalty import PARAMETERS
-from funcreg.plotting.axes import spell, time_name
-from funcreg.plotting.style import short_number
+from funcreg.plotting.axes import time_name
 from funcreg.plotting.text import shorten
+from funcreg.results.labels import short_number, spell
 from funcreg.results.results import Results
 from funcreg.terms.variables import Argument
 

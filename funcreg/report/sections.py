@@ -5,6 +5,7 @@ from typing import Any
 
 from markupsafe import Markup
 
+from funcreg.plotting.bands import finding_view
 from funcreg.plotting.catalogue import effect_views, find_effect
 from funcreg.plotting.lines import interval_view
 from funcreg.plotting.modes import modes_view, moved_variables
@@ -12,7 +13,8 @@ from funcreg.plotting.view import View
 from funcreg.report.exports import coefficient_table, slider
 from funcreg.report.images import Plate, engrave
 from funcreg.report.notation import write_equation
-from funcreg.report.wording import p_text, reading
+from funcreg.report.wording import coefficient_finding, reading
+from funcreg.results.labels import p_text
 from funcreg.results.results import Results
 from funcreg.results.statistics import idle_terms
 
@@ -52,6 +54,8 @@ class TermSection:
     reading: str
     remarks: list[str] = field(default_factory=list)
     plates: list[Plate] = field(default_factory=list)
+    finding: Plate | None = None
+    coefficient: str = ""
     modes: Plate | None = None
     slider: dict[str, Any] | None = None
     download: dict[str, Any] | None = None
@@ -60,7 +64,8 @@ class TermSection:
 def term_sections(results: Results, room: Room, terms_in_all: int, brief: bool = False) -> list[TermSection]:
     """Return a section for each term. A `brief` one has only the term's usual figure and its table."""
     fit, tests, symbols = results._fit, results.term_tests(), write_equation(results._fit).symbols
-    sections, extras, moved, idle = [], [], set(), idle_terms(results)
+    sections, extras, moved, inactive = [], [], set(), idle_terms(results)
+    findings = {} if brief else {finding.term: finding for finding in results._findings}
     for name, (edf, p) in tests[["edf", "pvalue"]].iterrows():
         section = TermSection(name, symbols[name], f"{edf:.1f} effective df, {p_text(p)}", reading(fit, name))
         sections.append(section)
@@ -76,15 +81,19 @@ def term_sections(results: Results, room: Room, terms_in_all: int, brief: bool =
             section.remarks.append(interval_view(effect).caption)
         elif room.left >= 0 and (plate := room.plate(next(iter(effect_views(effect).values()))())):
             section.plates.append(plate)
+            section.coefficient = coefficient_finding(effect)
         else:
             section.remarks.append(_FULL)
             continue
         variables = moved_variables(fit, name)
-        if name in idle or variables in moved:
+        if name in inactive or variables in moved:
             variables = ()
         moved.add(variables)
         extras.append((section, effect, variables))
     # Every term gets its first figure before any gets more.
+    for section in sections:
+        if section.name in findings and room.left >= 0 and (view := finding_view(findings[section.name])):
+            section.finding = room.plate(view)
     for section, effect, variables in extras:
         if effect and room.left >= 0:
             table = coefficient_table(effect, min(_TABLE_ROWS // terms_in_all + 100, _MOST_TABLE_ROWS))

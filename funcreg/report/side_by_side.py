@@ -15,8 +15,9 @@ from funcreg.plotting.view import View
 from funcreg.report import provenance
 from funcreg.report.sections import Room, term_sections
 from funcreg.report.single import describe_model
-from funcreg.report.wording import joined, verdict
+from funcreg.report.wording import verdict
 from funcreg.results.comparison import Comparison
+from funcreg.results.labels import joined
 from funcreg.results.results import Results
 from funcreg.results.summary import number
 

@@ -1,31 +1,26 @@
 """Plain sentences that are computed from a fit."""
 
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from funcreg._typing import Array
+from funcreg._version import __version__
 from funcreg.fitting.fit import Fit
-from funcreg.plotting.effect import factors_of, letters_of
-from funcreg.plotting.sample import link_name
-from funcreg.plotting.style import short_number
+from funcreg.inference.contrasts import variables_of
+from funcreg.plotting.effect import Effect, factors_of, letters_of
+from funcreg.results.contrasts import link_name
+from funcreg.results.findings import span
+from funcreg.results.labels import joined, percent, short_number
 from funcreg.results.results import Results
-from funcreg.results.statistics import idle_terms
-from funcreg.results.summary import pvalue
+from funcreg.results.stretches import patches
+from funcreg.results.summary import describe_sample, remarks
 
-_LEVEL = 0.05
+_CRITERIA = {"cv": "cross-validation", "reml": "marginal likelihood"}
 _POSITIVE = "Where the coefficient is positive,"
-
-
-def joined(names: Iterable[str]) -> str:
-    """Return "a, b and c"."""
-    *first, last = names
-    return f"{', '.join(first)} and {last}" if first else last
-
-
-def percent(share: float) -> str:
-    """Format a share so that it does not round to everything."""
-    return f"{share:.{0 if share < 0.985 else 1 if share < 0.9995 else 2}%}".replace("-", "−")
 
 
 def default_title(fit: Fit) -> str:
@@ -39,8 +34,8 @@ def default_title(fit: Fit) -> str:
     return f"How {response} depends on {joined(names) if len(names) < 5 else f'{len(names)} predictors'}"
 
 
-def findings(results: Results) -> list[str]:
-    """Say how well the model predicts, and which terms matter."""
+def accuracy(results: Results) -> str:
+    """Say how well the model predicts."""
     fit, held_out = results._fit, results._analysis.explained.held_out
     label, is_curve = fit.design.response.expression.label, fit.design.response.time is not None
     units, mean = ("curves", "the mean curve") if is_curve else ("subjects", "the mean")
@@ -61,35 +56,101 @@ def findings(results: Results) -> list[str]:
         )
         if fit.recipe.chooses_lam:
             first += f" The first figure is a little optimistic, as the same {units} chose the smoothing."
-    return [first, *_term_findings(results)]
+    return first
 
 
-def _term_findings(results: Results) -> list[str]:
-    tests, idle = results.term_tests()["pvalue"].drop("Intercept", errors="ignore"), idle_terms(results)
-    active = tests.drop(idle, errors="ignore")
-
-    def listed(values: pd.Series) -> str:
-        return joined(f"{name} ({p_text(p)})" for name, p in values.items())
-
-    sentences = []
-    if len(clear := active[active < _LEVEL]):
-        sentences.append(
-            f"There is evidence that {listed(clear)} {'matters' if len(clear) == 1 else 'matter'}."
+def term_findings(results: Results, coefficients: Mapping[str, str]) -> list[dict[str, Any]]:
+    """Return each term's sentences, with the place of its figures and the warnings that bear on it."""
+    design = results._fit.design
+    rows: list[dict[str, Any]] = []
+    few = [line for line in remarks(results) if line.startswith("With only")]
+    for finding in results._findings:
+        names = "|".join(map(re.escape, [finding.term, *variables_of(design, finding.term)]))
+        notes = [note for note in results.notes if re.search(rf"(?<!\w)(?:{names})(?!\w)", note)]
+        rows.append(
+            {
+                "term": finding.term,
+                "number": results.terms.index(finding.term) + 1,
+                "lead": finding.sentences[0],
+                "rest": " ".join([*finding.sentences[1:], coefficients.get(finding.term, "")]).strip(),
+                "warnings": [*finding.warnings, *notes, *few * (not rows)],
+            }
         )
-    if len(unclear := active[~(active < _LEVEL)]):
-        sentences.append(f"Given the other terms, the data do not show a need for {listed(unclear)}.")
-    if len(zero := tests[tests.index.isin(idle)]):
-        verb = "was" if len(zero) == 1 else "were"
-        sentences.append(f"{listed(zero)} did not clearly improve the predictions, and {verb} set to zero.")
-    return sentences
+    return rows
 
 
-def p_text(value: float) -> str:
-    """Return "p = 0.012" or "p < 0.001"."""
-    if np.isnan(value):
-        return "not tested"
-    text = pvalue(value)
-    return f"p\xa0<\xa0{text[1:]}" if text.startswith("<") else f"p\xa0=\xa0{text}"
+def coefficient_finding(effect: Effect) -> str:
+    """Say which part of a predictor curve the coefficient singles out, if any."""
+    factors = factors_of(effect.mapping.design, effect.term)
+    if len(factors) != 1 or not (factors[0].takes_curve and factors[0].argument) or effect.is_zero:
+        return ""
+    if len(effect.ordered) < len(effect.dimensions):
+        return ""
+    name, values = factors[0].expression.label, np.nan_to_num(effect.values)
+    signs = (np.sign(values) * (effect.clearance > 0)).astype(int)
+    found = patches([d.argument for d in effect.dimensions], [d.points for d in effect.dimensions], signs)
+    if not found:
+        return f"The data do not single out one part of the {name} curve."
+    main = max(found, key=lambda patch: np.abs(values.flat[patch]).sum())
+    places = [
+        span(
+            d.argument,
+            d.argument.grid,
+            _nearest(d.argument.grid, d.points[at]),
+            "t" if d.argument.axis.name else d.letter,
+        )
+        for d, at in zip(effect.dimensions, np.unravel_index(main, signs.shape), strict=True)
+    ]
+    way = "higher" if signs.flat[main[0]] > 0 else "lower"
+    return (
+        f"With the rest of the curve fixed, the clearest part is that higher {name} {places[0]} goes with "
+        f"{' '.join([way, link_name(effect.results._fit), *places[1:]])}."
+    )
+
+
+def _nearest(grid: Array, points: Array) -> Array:
+    """Return the positions of the data's own points that some others cover."""
+    return np.interp(points, grid, np.arange(len(grid))).round().astype(int)
+
+
+def methods(results: Results) -> str:
+    """Return a paragraph for the methods section of a paper."""
+    fit, facts = results._fit, describe_sample(results)
+    design, recipe = fit.design, fit.recipe
+    response, is_curve = design.response.expression.label, design.response.time is not None
+    sample = f"{results.nobs:,} {'curves' if is_curve else 'subjects'}"
+    sample += f" in {facts['Groups']} groups" if "Groups" in facts else ""
+    family = f", with a {recipe.family} family for the {link_name(fit)}" if fit.family else ""
+    sentences = [
+        f"We modelled {response} ({sample}) by functional regression (Matsui), with the formula "
+        f"{results.formula}{family}, in funcreg {__version__}."
+    ]
+    if is_curve:
+        period = f" with period {recipe.period:g}" if recipe.period else ""
+        sentences.append(f"Along t, the coefficients were expanded in {results.k} basis functions{period}.")
+    if facts["Penalty"].startswith("none"):
+        sentences.append("They were estimated by maximum likelihood.")
+    else:
+        how = (
+            f"chosen by {_CRITERIA.get(recipe.criterion, recipe.criterion.upper())}"
+            if recipe.chooses_lam
+            else "fixed beforehand"
+        )
+        sentences.append(f"Estimates were penalized for roughness, with the smoothing {how}.")
+    units = "groups" if "Groups" in facts else "curves" if is_curve else "subjects"
+    kind = "simultaneous bands" if is_curve else "intervals"
+    sentences.append(
+        f"We report 95% {kind} from the {results._analysis.cov_type} covariance, with {units} as the "
+        "independent units, adjusted for the comparisons within each term and not across terms."
+    )
+    if any(each.band and each.band._context.detection for each in results._findings):
+        sentences.append(
+            "Regions of difference were found from unsmoothed contrasts over windows of several widths, "
+            "with a cluster-robust t statistic whose maximum was calibrated by a wild bootstrap of whole "
+            f"{units} (with very few of them, by Simes' rule). A region locates an effect, but not its "
+            "edges."
+        )
+    return " ".join(sentences)
 
 
 def reading(fit: Fit, name: str) -> str:

@@ -1,6 +1,7 @@
 """The results' conveniences for figures and reports, which import matplotlib only when called."""
 
 import os
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, cast
 
 from funcreg.results.statistics import Statistics
@@ -8,6 +9,7 @@ from funcreg.results.statistics import Statistics
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from funcreg.results.functions import Band
     from funcreg.results.results import Results
 
 
@@ -35,6 +37,12 @@ class Display(Statistics):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import funcreg as fr
+        >>> res = fr.fosr("temp ~ latitude", fr.datasets.canadian_weather(), k=12).fit()
+        >>> res.plot("latitude").savefig("latitude.png")
         """
         from funcreg.plotting import plot_results
 
@@ -53,13 +61,25 @@ class Display(Statistics):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import funcreg as fr
+        >>> res = fr.fosr("temp ~ latitude", fr.datasets.canadian_weather(), k=12).fit()
+        >>> res.plot_diagnostics("residuals").savefig("residuals.png")
         """
         from funcreg.plotting import plot_diagnostics
 
         return plot_diagnostics(cast("Results", self), kind, ax)
 
     def report(
-        self, path: str | os.PathLike, *, title: str | None = None, templates: str | os.PathLike | None = None
+        self,
+        path: str | os.PathLike,
+        *,
+        title: str | None = None,
+        templates: str | os.PathLike | None = None,
+        contrasts: "Sequence[Band] | Mapping[Any, Band]" = (),
+        importance: bool = False,
     ) -> None:
         """Write the fit as one self-contained HTML file.
 
@@ -71,7 +91,17 @@ class Display(Statistics):
             By default it names the response and the predictors.
         templates : path, optional
             A folder of Jinja2 templates that take the place of the built-in ones of the same names.
+        contrasts : sequence or mapping of Band, optional
+            Results of `contrast` or `pairwise` to show with their regions. A key that is text is a heading.
+        importance : bool
+            As in `summary`.
+
+        Examples
+        --------
+        >>> import funcreg as fr
+        >>> res = fr.fosr("temp ~ latitude", fr.datasets.canadian_weather(), k=12).fit()
+        >>> res.report("weather.html", contrasts=[res.contrast({"latitude": 60}, {"latitude": 45})])
         """
         from funcreg.report import write_report
 
-        write_report(cast("Results", self), path, title, templates)
+        write_report(cast("Results", self), path, title, templates, contrasts, importance)

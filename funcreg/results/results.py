@@ -1,6 +1,9 @@
 """The results of a fit."""
 
 import os
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -8,8 +11,11 @@ import pandas as pd
 from funcreg.design.coefficient_map import CoefficientMap
 from funcreg.fitting.recipe import whole_number
 from funcreg.inference.bootstrap import REPLICATES
+from funcreg.inference.importance import partial_rsquared
 from funcreg.inference.validation import CrossValidation, cross_validate, independent_units
+from funcreg.results.contrasts import contrast_band, pairwise_bands
 from funcreg.results.display import Display
+from funcreg.results.findings import Finding, as_saved, find_all
 from funcreg.results.functions import Band, Coefficient, coefficient, coefficient_band
 from funcreg.results.prediction import Prediction
 
@@ -26,11 +32,29 @@ class Results(Display):
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
-    def summary(self) -> "Summary":
-        """Return the sample, the terms with their tests, and the notes, as text, HTML or LaTeX."""
+    def summary(self, *, importance: bool = False) -> "Summary":
+        """Return the sample, the terms with their tests, the findings and the notes.
+
+        Parameters
+        ----------
+        importance : bool
+            Whether to show `partial_rsquared` beside the p-values. It takes five refits for each term.
+
+        Returns
+        -------
+        statsmodels.iolib.summary2.Summary
+            With ``as_text``, ``as_html`` and ``as_latex``.
+
+        Examples
+        --------
+        >>> import funcreg as fr
+        >>> res = fr.fosr("temp ~ latitude", fr.datasets.canadian_weather(), k=12).fit()
+        >>> "Finding: latitude" in res.summary().as_text()
+        True
+        """
         from funcreg.results.summary import summarize
 
-        return summarize(self)
+        return summarize(self, importance)
 
     def coef(self, term: str, s: Any = None, t: Any = None, centered: bool = True) -> Coefficient:
         """Evaluate a term's coefficient function.
@@ -50,6 +74,13 @@ class Results(Display):
         Returns
         -------
         Coefficient
+
+        Examples
+        --------
+        >>> import funcreg as fr
+        >>> res = fr.fosr("temp ~ latitude", fr.datasets.canadian_weather(), k=12).fit()
+        >>> res.coef("latitude", t=[15, 195]).values.shape
+        (2,)
         """
         return coefficient(
             CoefficientMap.of(self._fit.design, term, s, t, centered), self._fit.estimate.theta
@@ -82,12 +113,129 @@ class Results(Display):
         Returns
         -------
         Band
+
+        Examples
+        --------
+        >>> import funcreg as fr
+        >>> res = fr.fosr("temp ~ latitude", fr.datasets.canadian_weather(), k=12).fit()
+        >>> bool(res.conf_int("latitude", simultaneous=True).upper[0] < 0)
+        True
         """
         mapping, covariance = (
             CoefficientMap.of(self._fit.design, term, s, t, centered),
             self._analysis.covariance(cov_type),
         )
         return coefficient_band(mapping, self._fit.estimate.theta, covariance, alpha, simultaneous)
+
+    def contrast(
+        self,
+        a: Mapping[str, Any],
+        b: Mapping[str, Any] | None = None,
+        *,
+        t: Any = None,
+        alpha: float = 0.05,
+        simultaneous: bool = True,
+        scale: str = "response",
+    ) -> Band:
+        """Return a band for the mean curve at `a` minus that at `b`, or for the mean curve at `a`.
+
+        Parameters
+        ----------
+        a, b : mapping
+            From predictors to one level, one number or one curve (a Series indexed by time, or values on the
+            training grid). Predictors that are left out are averaged over the training subjects. A random
+            term counts only if its group is named.
+        t : sequence, optional
+            The times. By default those of the training curves.
+        alpha : float
+            The share of studies in which the band may miss, or a region be found without cause.
+        simultaneous : bool
+            Whether the band holds at all times at once.
+        scale : {"response", "link", "ratio"}
+            For a family: the difference of the means, that of their links, or its exponential, which is a
+            rate ratio for a log link and an odds ratio for a logit.
+
+        Returns
+        -------
+        Band
+            Whose ``regions``, ``average`` and ``plot`` say where the curves differ, and by how much.
+
+        Examples
+        --------
+        >>> import funcreg as fr
+        >>> res = fr.fosr("temp ~ region", fr.datasets.canadian_weather(), k=12).fit()
+        >>> gap = res.contrast({"region": "Arctic"}, {"region": "Atlantic"})
+        >>> gap.average(1, 31).upper < -10
+        True
+        """
+        return contrast_band(self._analysis, a, b, t, alpha, simultaneous, scale)
+
+    def pairwise(
+        self, variable: str, *, t: Any = None, alpha: float = 0.05, scale: str = "response"
+    ) -> dict[tuple[Any, Any], Band]:
+        """Compare every two levels of a categorical predictor, with one error rate for all pairs and times.
+
+        Parameters
+        ----------
+        variable : str
+        t, alpha, scale
+            As in `contrast`.
+
+        Returns
+        -------
+        dict
+            From ``(later level, earlier level)`` to the band for the first minus the second.
+
+        Examples
+        --------
+        >>> import funcreg as fr
+        >>> res = fr.fosr("temp ~ region", fr.datasets.canadian_weather(), k=12).fit()
+        >>> list(res.pairwise("region"))[:2]
+        [('Atlantic', 'Arctic'), ('Continental', 'Arctic')]
+        """
+        return pairwise_bands(self._analysis, variable, t, alpha, scale)
+
+    def partial_rsquared(
+        self, folds: int = 5, *, seed: int = 0, n_jobs: int = 1, progress: bool | None = None
+    ) -> pd.Series:
+        """Return, by term, the share of held-out error that the term removes.
+
+        The model is cross-validated with and without the term, on the same folds. Terms that contain it, such
+        as its square or its interactions, are left out of both. A useless term may have a negative share.
+
+        Parameters
+        ----------
+        folds, seed, n_jobs, progress
+            As in `cross_validate`.
+
+        Returns
+        -------
+        Series
+            For every term but the intercept and the random ones. `summary` and `report` can show it beside
+            the p-values.
+
+        Examples
+        --------
+        >>> import funcreg as fr
+        >>> res = fr.fosr("temp ~ latitude + longitude", fr.datasets.canadian_weather(), k=12).fit()
+        >>> res.partial_rsquared().idxmax()
+        'latitude'
+        """
+        key = (whole_number("folds", folds, 2), whole_number("seed", seed, 0))
+        if key not in self._shares:
+            self._shares[key] = partial_rsquared(self._fit, *key, n_jobs, progress)
+        return pd.Series(self._shares[key], name="partial_rsquared", dtype=float).rename_axis("term")
+
+    @cached_property
+    def _shares(self) -> dict[tuple[int, int], dict[str, float]]:
+        return {}
+
+    @cached_property
+    def _findings(self) -> list[Finding]:
+        return find_all(self)
+
+    def __reduce__(self) -> tuple:
+        return Results, (self._analysis,)
 
     def predict(self, newdata: Any = None, t: Any = None) -> pd.DataFrame | pd.Series:
         """Predict the mean response.
@@ -103,13 +251,39 @@ class Results(Display):
         -------
         DataFrame or Series
             Subjects by times, or one value each for a scalar response. NaN where a predictor is lacking.
+
+        Examples
+        --------
+        >>> import funcreg as fr
+        >>> res = fr.fosr("temp ~ latitude", fr.datasets.canadian_weather(), k=12).fit()
+        >>> res.predict({"latitude": [45, 60]}, t=[15, 105, 195]).shape
+        (2, 3)
         """
         return self.get_prediction(newdata, t).predicted_mean
 
     def get_prediction(
         self, newdata: Any = None, t: Any = None, *, cov_type: str | None = None
     ) -> Prediction:
-        """Predict as `predict` does, and return an object whose ``conf_int`` gives bands."""
+        """Predict as `predict` does, and return an object whose ``conf_int`` gives bands.
+
+        Parameters
+        ----------
+        newdata, t
+            As in `predict`.
+        cov_type : str, optional
+            Another covariance than the one chosen in `fit`.
+
+        Returns
+        -------
+        Prediction
+
+        Examples
+        --------
+        >>> import funcreg as fr
+        >>> res = fr.fosr("temp ~ latitude", fr.datasets.canadian_weather(), k=12).fit()
+        >>> res.get_prediction({"latitude": [45]}).conf_int(obs=True).lower.shape
+        (1, 365)
+        """
         fit = self._fit
         data = fit.sample.data if newdata is None else fit.design.read(newdata, fit.recipe.layout)
         return Prediction(
@@ -129,6 +303,17 @@ class Results(Display):
             The number of processes, or -1 for all cores. It does not change the result.
         progress : bool, optional
             As in `fit`.
+
+        Returns
+        -------
+        Results
+
+        Examples
+        --------
+        >>> import funcreg as fr
+        >>> res = fr.fosr("temp ~ latitude", fr.datasets.canadian_weather(), k=12).fit()
+        >>> res.bootstrap(10).conf_int("latitude").se.shape
+        (365,)
         """
         return Results(
             self._analysis.bootstrapped(whole_number("replicates", replicates, 10), n_jobs, progress)
@@ -159,6 +344,13 @@ class Results(Display):
         Returns
         -------
         CrossValidation
+
+        Examples
+        --------
+        >>> import funcreg as fr
+        >>> res = fr.fosr("temp ~ latitude", fr.datasets.canadian_weather(), k=12).fit()
+        >>> res.cross_validate(3).rsquared > 0.3
+        True
         """
         return cross_validate(self._fit, independent_units(self._fit, groups), folds, seed, n_jobs, progress)
 
@@ -170,7 +362,18 @@ class Results(Display):
         path : path
         data : bool
             Whether to keep the training data. Predictions, bands and the summary work without them.
+
+        Examples
+        --------
+        >>> import funcreg as fr
+        >>> res = fr.fosr("temp ~ latitude", fr.datasets.canadian_weather(), k=12).fit()
+        >>> res.save("model.funcreg")
+        >>> fr.load("model.funcreg").formula
+        'temp ~ latitude'
         """
         from funcreg.persistence import save
 
-        save(self._analysis.portable(data), path)
+        analysis = self._analysis.portable(data)
+        if not data:
+            analysis = replace(analysis, known=analysis.known | {"findings": as_saved(self._findings)})
+        save(analysis, path)

@@ -5,14 +5,21 @@ import re
 import textwrap
 from collections.abc import Callable
 from itertools import zip_longest
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary2 import Summary
 
+from funcreg.results.labels import pvalue
 from funcreg.results.statistics import Statistics, idle_terms
 
+if TYPE_CHECKING:
+    from funcreg.results.results import Results
+
 _WIDTH = 78
+# Typography that a terminal or LaTeX may not have.
+_PLAIN = str.maketrans({"−": "-", "\xa0": " "})
 # The level of the tests and bands is measured from about this many independent units up.
 _FEW_UNITS = 25
 _LATEX = {
@@ -77,11 +84,6 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value:.1f}" if 100 <= abs(value) < 1e9 else f"{value:.{digits}g}"
 
 
-def pvalue(value: float) -> str:
-    """Format a p-value. The approximation behind it is not measured further into the tail."""
-    return "<0.001" if value < 0.001 else f"{value:.3f}"
-
-
 def describe_sample(results: Statistics) -> dict[str, str]:
     """Return the facts about the data and the estimator."""
     fit, analysis = results._fit, results._analysis
@@ -117,13 +119,16 @@ def describe_fit(results: Statistics) -> dict[str, str]:
     return {name: f"{v:.3f}" for name, v in shares.items()} | {name: number(v) for name, v in values.items()}
 
 
-def term_table(results: Statistics) -> pd.DataFrame:
+def term_table(results: "Results", importance: bool = False) -> pd.DataFrame:
     """Return the terms with their tests, and the size of their adaptive penalty, as text."""
     formats: dict[str, Callable] = {"edf": "{:.2f}".format, "statistic": "{:.2f}".format, "pvalue": pvalue}
     tests = results.term_tests()
     table = pd.DataFrame({name: tests[name].map(show) for name, show in formats.items()})
     if isinstance(lam := results.lam, pd.DataFrame):
-        table.insert(1, "lam", lam["size"].map(lambda size: "idle" if np.isinf(size) else f"{size:.3g}"))
+        table.insert(1, "lam", lam["size"].map(lambda size: "inactive" if np.isinf(size) else f"{size:.3g}"))
+    if importance:
+        shares = results.partial_rsquared().reindex(table.index)
+        table["partial R-sq."] = shares.map(lambda share: "-" if np.isnan(share) else f"{share:.3f}")
     return table
 
 
@@ -133,9 +138,10 @@ def remarks(results: Statistics) -> list[str]:
         f"The reference level of {name} is {level}."
         for name, level in results._fit.design.coding.reference_levels.items()
     ]
-    if idle := idle_terms(results):
+    if inactive := idle_terms(results):
         lines.append(
-            f"Set to zero, as held-out curves were not clearly predicted better with it: {', '.join(idle)}."
+            "Set to zero, as held-out curves were not clearly predicted better with it: "
+            f"{', '.join(inactive)}."
         )
     grouping = results._fit.design.grouping
     units, kind = (grouping.width, "groups") if grouping else (results.nobs, "subjects")
@@ -144,7 +150,7 @@ def remarks(results: Statistics) -> list[str]:
     return lines + results.notes
 
 
-def summarize(results: Statistics) -> FitSummary:
+def summarize(results: "Results", importance: bool) -> FitSummary:
     """Return the summary of a fit."""
     summary = FitSummary()
     summary.add_title(f"Functional regression: {results.formula}")
@@ -153,7 +159,10 @@ def summarize(results: Statistics) -> FitSummary:
         [left and left + ":", value, right and right + ":", other] for (left, value), (right, other) in pairs
     ]
     summary.add_df(pd.DataFrame(rows), index=False, header=False, float_format="%s", align="l")
-    summary.add_df(term_table(results), float_format="%s")
+    summary.add_df(term_table(results, importance), float_format="%s")
+    for finding in results._findings:
+        tentative = " (Tentative: the term's own test is not significant.)" * finding.is_tentative
+        summary.add_text(f"Finding: {finding.sentences[0]}{tentative}".translate(_PLAIN))
     for note in remarks(results):
         summary.add_text(f"Note: {note}")
     return summary

@@ -134,15 +134,14 @@ def test_the_call_repeats_the_fit(model, options):
     )
 
 
-def test_an_idle_term_is_called_zero_and_not_drawn(no_drawing, tmp_path):
+def test_an_inactive_term_is_called_zero_and_not_drawn(no_drawing, tmp_path):
     model = fr.fosr("level ~ age + f(x) + f(z)", DATA)
     lam = model.fit(lam=0.1).lam
     lam.loc["f(z)", "size"] = np.inf
     results, names = model.fit(lam=lam), {"fr": fr, "data": DATA}
     results.report(tmp_path / "a.html")
-    assert re.search(
-        r"evidence that .*f\(x\).* f\(z\) .* was set to zero", " ".join(wording.findings(results))
-    )
+    leads = {each["term"]: each["lead"] for each in wording.term_findings(results, {})}
+    assert "goes with" in leads["f(x)"] and "goes with" not in leads["f(z)"]
     assert not any("f(z)" in alt for alt in Page(tmp_path / "a.html").values("alt"))
     exec(provenance.call(results), names)
     assert names["results"].llf == pytest.approx(results.llf)
@@ -236,3 +235,14 @@ def test_bad_places_are_refused(simple, tmp_path):
         simple.report(tmp_path / "absent" / "a.html")
     with pytest.raises(fr.ModelError, match="must be a folder"):
         simple.report(tmp_path / "a.html", templates=tmp_path / "absent")
+
+
+def test_findings_open_the_report_and_chosen_contrasts_follow(quadratic, no_drawing, tmp_path):
+    results = quadratic[0]
+    results.report(tmp_path / "a.html", contrasts={"<i>mine": next(iter(results.pairwise("group").values()))})
+    page = (tmp_path / "a.html").read_text(encoding="utf-8")
+    opening = page[page.index("<h2>Findings") : page.index("<h2>Contrasts")]
+    assert re.findall(r'href="#(term-\d)"', opening) == ["term-2", "term-3", "term-4"]
+    assert "&lt;i&gt;mine" in page and "<b>気温" not in page and f"in funcreg {fr.__version__}" in page
+    with pytest.raises(fr.ModelError, match="must hold bands"):
+        results.report(tmp_path / "b.html", contrasts=["group"])

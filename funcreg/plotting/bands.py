@@ -1,0 +1,173 @@
+"""Any band with its regions marked, and the contrast behind a finding."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+
+from funcreg._typing import Array
+from funcreg.plotting.axes import frame, name_ticks, set_axis, time_name
+from funcreg.plotting.effect import Dimension
+from funcreg.plotting.lines import shade
+from funcreg.plotting.maps import Plane, colour_bar, paint
+from funcreg.plotting.style import BLUE, GREY, ORANGE, STEPS, diverging_scale
+from funcreg.plotting.text import legend, write
+from funcreg.plotting.view import Panel, View
+from funcreg.results.functions import Band
+from funcreg.results.labels import moments, spell
+
+if TYPE_CHECKING:
+    from funcreg.results.findings import Finding, Move
+
+_MOST_PANELS, _MOST_INTERVALS = 6, 30
+
+
+def band_view(band: Band) -> View:
+    """Show a band as curves, maps or intervals, by its axes. Further axes are sliced."""
+    context, shape = band._context, np.shape(band.estimate)
+    spanned = [j for j, argument in enumerate(context.arguments) if argument.levels is None and shape[j] > 1]
+    if not spanned:
+        return View([Panel(context.title, partial(_draw_intervals, band), context.title)], "")
+    spanned, held = spanned[:2], [j for j in range(len(shape)) if j not in spanned[:2]]
+    slices = list(np.ndindex(*(shape[j] for j in held)))
+    if len(slices) > _MOST_PANELS and any(context.arguments[j].levels is None for j in held):
+        slices = [slices[j] for j in np.linspace(0, len(slices) - 1, _MOST_PANELS).round().astype(int)]
+    total, panels = int(np.prod([shape[j] for j in held])), []
+    for at in slices[:_MOST_PANELS]:
+        index = tuple(
+            at[held.index(j)] if j in held else np.argsort(context.points[j]) for j in range(len(shape))
+        )
+        names = [
+            moments(context.arguments[j], context.points[j][[i]], str(band.grids[j].name))[0]
+            for j, i in zip(held, at, strict=True)
+        ]
+        title = ", ".join(filter(None, [context.title, *names])) + f" (1 of {total:,})" * (
+            total > _MOST_PANELS
+        )
+        draw = partial(_draw_curve if len(spanned) == 1 else _draw_map, band, spanned, index)
+        panels.append(
+            Panel(title, draw, f"{title}: the estimate and its band.", "map" if spanned[1:] else "plain")
+        )
+    return View(panels, "")
+
+
+def _slice(values: object, index: tuple) -> Array:
+    """Take one position of each held axis, and put the others in order."""
+    values = np.asarray(values)
+    for axis in reversed(range(len(index))):
+        values = values.take(index[axis], axis)
+    return values
+
+
+def _draw_curve(band: Band, spanned: list[int], index: tuple, ax: Axes) -> None:
+    context, axis = band._context, spanned[0]
+    x, null = context.points[axis][index[axis]], "1" if context.is_ratio else "0"
+    estimate, lower, upper, signs, excludes = (
+        _slice(each, index) for each in (band.estimate, band.lower, band.upper, band._signs, band._excludes)
+    )
+    ax.plot(x, estimate, color=BLUE, linewidth=1.8)
+    kind = "simultaneous" if band.simultaneous else "pointwise"
+    keys = {f"{100 * (1 - band.alpha):g}% {kind}": shade(ax, x, lower, upper, BLUE, 0.2)}
+    if context.is_ratio or context.label.startswith(("difference", "coefficient")) or not signs.all():
+        ax.axhline(float(null), color=GREY, linewidth=0.8, zorder=1)
+    marks: dict[str, tuple[Array, dict]] = {
+        "region": (signs * (signs == excludes), {"facecolor": ORANGE, "alpha": 0.2}),
+        "region, by pooling times": (signs * (signs != excludes), {"facecolor": ORANGE, "alpha": 0.08}),
+        f"excludes {null}, unconfirmed": (excludes * (signs == 0), {"facecolor": GREY, "alpha": 0.2}),
+    }
+    edges = np.r_[x[0], (x[1:] + x[:-1]) / 2, x[-1]]
+    # The shading stops below the legend, which takes a row for every two keys.
+    top = 0.9 if sum(where.any() for where, _ in marks.values()) < 2 else 0.83
+    for name, (where, style) in marks.items():
+        steps = np.flatnonzero(np.diff(np.r_[0, where, 0]))
+        runs = [(edges[i], edges[j]) for i, j in zip(steps, steps[1:], strict=False) if where[i]]
+        if runs:
+            boxes = [[(a, 0), (b, 0), (b, top), (a, top)] for a, b in runs]
+            marked = PolyCollection(
+                boxes, transform=ax.get_xaxis_transform(), linewidth=0, zorder=0, gid=name, **style
+            )
+            keys[name] = ax.add_collection(marked, autolim=False)
+    frame(ax, context.arguments[axis], context.label)
+    write(ax.set_xlabel, time_name(context.arguments[axis], str(band.grids[axis].name)))
+    ax.set_xlim(x[0], x[-1])
+    legend(ax, list(keys.values()), list(keys), 2)
+
+
+def _draw_map(band: Band, spanned: list[int], index: tuple, ax: Axes) -> None:
+    context = band._context
+    x, y = (
+        Dimension(context.arguments[j], str(band.grids[j].name), context.points[j][index[j]]) for j in spanned
+    )
+    estimate, lower, upper, se = (
+        _slice(each, index) for each in (band.estimate, band.lower, band.upper, band.se)
+    )
+    # Where a historical term does not reach, it has neither a value nor an error.
+    estimate = np.where((se == 0) & (estimate == 0) & se.any(), np.nan, estimate)
+    scale = diverging_scale(np.asarray(band.estimate))
+    paint(ax, Plane(x, y, estimate, np.maximum(lower, -upper) + 0 * estimate), *scale)
+    for axis, dimension in ((ax.xaxis, x), (ax.yaxis, y)):
+        set_axis(axis, dimension.argument, dimension.label)
+    colour_bar(ax.figure, estimate, *scale, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
+
+
+def _draw_intervals(band: Band, ax: Axes) -> None:
+    context = band._context
+    estimate, lower, upper, signs = (
+        np.ravel(each)[:_MOST_INTERVALS] for each in (band.estimate, band.lower, band.upper, band._signs)
+    )
+    places, colours = -np.arange(len(estimate)), np.where(signs, ORANGE, BLUE).tolist()
+    ax.axvline(float(context.is_ratio), color=GREY, linewidth=0.8)
+    ax.hlines(places, lower, upper, color=colours, linewidth=2)
+    ax.scatter(estimate, places, color=colours)
+    total = np.size(band.estimate)
+    frame(ax, context.label, f"first {len(places)} of {total:,}" * (total > len(places)))
+    axes = [
+        spell(argument, points) for argument, points in zip(context.arguments, context.points, strict=True)
+    ]
+    positions = list(np.ndindex(*np.shape(band.estimate)))[: len(places)]
+    name_ticks(
+        ax.yaxis, places, [", ".join(names[j] for names, j in zip(axes, at, strict=True)) for at in positions]
+    )
+    ax.set_ylim(places[-1] - 0.7, 0.7)
+
+
+def finding_view(finding: "Finding") -> View | None:
+    """Show the curves that a finding compares, and the band for what goes with them."""
+    panels = [
+        Panel(f"The two curves of {move.variable} compared", partial(_draw_move, move), f"{move.words}.")
+        for move in finding.moves
+        if move.argument
+    ]
+    caption = (
+        "The curves lie one standard deviation either side of the mean, along a principal component. "
+        * bool(panels)
+    )
+    if finding.band and finding.band.grids:
+        draw = band_view(finding.band).panels[0].draw
+        panels.append(
+            Panel(
+                "What goes with them" if panels else finding.band._context.title, draw, finding.sentences[0]
+            )
+        )
+        caption += "The band holds at all times at once, and for every comparison that was tried. "
+        caption += "Regions are shaded." if finding.band._signs.any() else "No region was found."
+    return View(panels, caption.strip(), min(len(panels), 3)) if panels else None
+
+
+def _draw_move(move: "Move", ax: Axes) -> None:
+    assert move.argument is not None
+    x, high, low = move.argument.grid, move.high.values[0], move.low.values[0]
+    # A pattern that is small beside the curves themselves shows only as a difference.
+    if np.abs(high - low).max() < 0.1 * np.ptp(high):
+        ax.plot(x, high - low, color=STEPS[-1], linewidth=1.6)
+        ax.axhline(0, color=GREY, linewidth=0.8, zorder=1)
+        frame(ax, move.argument, f"difference in {move.variable}")
+    else:
+        lines = [
+            ax.plot(x, each, color=c, linewidth=1.6)[0] for each, c in ((high, STEPS[-1]), (low, STEPS[0]))
+        ]
+        frame(ax, move.argument, move.variable)
+        legend(ax, lines, ["this curve", "rather than this"])
+    write(ax.set_xlabel, time_name(move.argument, "s"))

@@ -1,0 +1,217 @@
+"""Bands for contrasts, with the test of their regions."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from funcreg._linalg import one_thread
+from funcreg._typing import Array
+from funcreg.data import Curves
+from funcreg.exceptions import DataError, ModelError, warn
+from funcreg.fitting.fit import Fit
+from funcreg.fitting.recipe import one_of
+from funcreg.inference import contrasts
+from funcreg.inference.analysis import Analysis
+from funcreg.inference.bands import check_level
+from funcreg.inference.contrasts import Contrast, Setting, error_rows
+from funcreg.inference.covariance import Covariance
+from funcreg.inference.regions import Detection, detect
+from funcreg.results.functions import Band, Context
+from funcreg.results.stretches import closes
+
+_MOST_LEVELS = 30
+_RATIOS = {"logit": "odds ratio", "log": "rate ratio"}
+
+
+def ratio_name(fit: Fit) -> str | None:
+    """Name the exponential of a difference of links, if it has a meaning."""
+    if not fit.family:
+        return None
+    name = _RATIOS.get(type(fit.family.link).__name__.lower())
+    is_count = type(fit.family).__name__ in ("Poisson", "NegativeBinomial")
+    return name if name != "rate ratio" or is_count else "ratio of means"
+
+
+def contrast_band(
+    analysis: Analysis, a: Any, b: Any, t: Any, alpha: float, simultaneous: bool, scale: str
+) -> Band:
+    """Read the user's two sides, and return the band for their difference."""
+    fit, times = analysis.fit, analysis.fit.design.response.points(t)
+    sides = [contrasts.read_setting(fit, side) for side in ([a] if b is None else [a, b])]
+    if b is None and scale == "ratio":
+        raise ModelError("A ratio needs two sides. Give b, or another scale.")
+    warn(dict.fromkeys(note for side in sides for note in _extrapolations(analysis, side)))
+    contrast = Contrast(fit, tuple(zip((1.0, -1.0), sides, strict=False)), times)
+    title = " against ".join(describe(side) for side in sides)
+    return family_bands(analysis, [contrast], [title], alpha, simultaneous, scale)[0]
+
+
+def pairwise_bands(analysis: Analysis, variable: str, t: Any, alpha: float, scale: str) -> dict[tuple, Band]:
+    """Compare every two levels of a variable."""
+    fit, design = analysis.fit, analysis.fit.design
+    levels, times = (
+        contrasts.levels_of(design, contrasts.check_variable(design, variable)),
+        design.response.points(t),
+    )
+    if levels is None:
+        raise DataError(
+            f"{variable} has no levels to compare. Use contrast with two of its values, or write "
+            f"C({variable})."
+        )
+    if len(levels) > _MOST_LEVELS:
+        raise DataError(
+            f"{variable} has {len(levels):,} levels, and pairwise takes {_MOST_LEVELS}. Use contrast for the "
+            "pairs that matter."
+        )
+    pairs = [(later, earlier) for earlier, later in combinations(levels, 2)]
+    family = [Contrast(fit, ((1.0, {variable: a}), (-1.0, {variable: b})), times) for a, b in pairs]
+    titles = [f"{variable} = {a} against {b}" for a, b in pairs]
+    return dict(zip(pairs, family_bands(analysis, family, titles, alpha, True, scale), strict=True))
+
+
+def describe(setting: Setting) -> str:
+    """Name a setting."""
+    parts = (f"{name} = {_shown(value)}" for name, value in setting.items())
+    return ", ".join(parts) or "the average subject"
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, Curves):
+        return value.index[0] if isinstance(value.index[0], str) else "a given curve"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def _extrapolations(analysis: Analysis, setting: Setting) -> list[str]:
+    design, before = analysis.fit.design, contrasts.anyone(analysis.fit)
+    notes = [
+        [*design.notes(d), *analysis.reach.notes(design, d)]
+        for d in (before, contrasts.with_setting(before, setting))
+    ]
+    return [note for note in notes[1] if note not in notes[0]]
+
+
+def family_bands(
+    analysis: Analysis,
+    family: Sequence[Contrast],
+    titles: Sequence[str],
+    alpha: float,
+    simultaneous: bool,
+    scale: str,
+) -> list[Band]:
+    """Return bands and regions that hold for several contrasts at once."""
+    fit, alpha = analysis.fit, check_level(alpha)
+    if one_of("scale", scale, ("response", "link", "ratio")) == "ratio" and not ratio_name(fit):
+        raise ModelError("scale='ratio' needs a family with a log or a logit link. Leave scale out.")
+    covariance, nonlinear = analysis.covariance(), bool(fit.family) and scale == "response"
+    with one_thread():
+        linear = [c.response() if nonlinear else (c.link(), c.weights) for c in family]
+        errors, maxima = [], np.zeros(1)
+        for contrast, (_, weights) in zip(family, linear, strict=True):
+            rows = error_rows(covariance, weights, contrast.psi)
+            errors.append(se := np.linalg.norm(rows, axis=0))
+            if simultaneous:
+                scales = np.divide(1, se, out=np.zeros_like(se), where=se > 1e-12 * se.max())
+                maxima = np.maximum(maxima, np.abs(covariance.draws(rows * scales)).max(axis=1))
+        is_joint = simultaneous and len(family) * len(family[0].times) > 1
+        critical = float(covariance.simultaneous(maxima, alpha)) if is_joint else covariance.pointwise(alpha)
+        detections, reasons = _test(analysis, family, alpha, simultaneous, nonlinear)
+    time, times, bands = fit.design.response.time, family[0].times, []
+    for contrast, title, (estimate, weights), se, detection in zip(
+        family, titles, linear, errors, detections, strict=True
+    ):
+        parts = [estimate, se, estimate - critical * se, estimate + critical * se]
+        if scale == "ratio":
+            parts = [np.exp(estimate), np.exp(estimate) * se, *np.exp(parts[2:])]
+        elif nonlinear and len(contrast.parts) == 1:
+            # A mean's band is laid out on the scale of the link, so that it stays within the range.
+            link, half = fit.family.link(estimate), critical * se * fit.family.link.deriv(estimate)
+            parts[2:] = np.sort([fit.mean(link - half), fit.mean(link + half)], axis=0)
+        context = Context(
+            title, _label(contrast, scale), (time,) if time else (), (times,) if time else (), covariance,
+            partial(_summed_errors, covariance, weights, contrast.psi), scale == "ratio", detection,
+        )  # fmt: skip
+        grids = (time.labels(times).rename("t"),) if time else ()
+        estimate, se, lower, upper = (part.reshape([len(grid) for grid in grids]) for part in parts)
+        band = Band(estimate, se, lower, upper, grids, alpha, bool(simultaneous), context)
+        bands.append(replace(band, notes=(*reasons, *_disagreements(band))))
+    return bands
+
+
+def _label(contrast: Contrast, scale: str) -> str:
+    fit = contrast.fit
+    if scale == "ratio":
+        return str(ratio_name(fit))
+    name = link_name(fit) if scale == "link" else fit.design.response.expression.label
+    return name if len(contrast.parts) == 1 else f"difference in {name}"
+
+
+def link_name(fit: Fit) -> str:
+    """Name the scale on which the terms add up."""
+    label, link = (
+        fit.design.response.expression.label,
+        type(fit.family.link).__name__.lower() if fit.family else "",
+    )
+    if link in ("", "identity"):
+        return label
+    return f"{ {'logit': 'log odds', 'log': 'log mean'}.get(link, f'{link} link') } of {label}"
+
+
+def _summed_errors(covariance: Covariance, weights: Array, psi: Array, along: Array) -> Array:
+    return error_rows(covariance, weights, psi) @ along
+
+
+def _test(
+    analysis: Analysis, family: Sequence[Contrast], alpha: float, simultaneous: bool, nonlinear: bool
+) -> tuple[Sequence[Detection | None], list[str]]:
+    """Return the test of each contrast's regions, or else why the band decides alone."""
+    time, none = analysis.fit.design.response.time, [None] * len(family)
+    # A mean on the response's scale is not zero where its link is.
+    if not (time and simultaneous) or (nonlinear and len(family[0].parts) == 1) or not family[0].terms:
+        return none, []
+    found = contrasts.evidence(family)
+    if isinstance(found, str):
+        return none, [
+            f"Regions are where the band excludes zero. The more powerful test does not apply, as {found}."
+        ]
+    scores, cells = found
+    detections = detect(scores, alpha, closes(time, family[0].times), analysis.seed)
+    notes = []
+    if detections[0].freedom is not None and (least := min(each.freedom for each in scores)) < 20:
+        notes.append(
+            f"A contrast here has only about {least:.0f} degrees of freedom, as few independent subjects "
+            "bear on it. Only a large effect can be found, and a region's extent is rough."
+        )
+    return [replace(each, signs=each.signs[cells]) for each in detections], notes
+
+
+def _disagreements(band: Band) -> list[str]:
+    """Say where the regions and the band do not tell the same story."""
+    detection, null = band._context.detection, "one" if band._context.is_ratio else "zero"
+    if detection is None:
+        return []
+    if band._is_unconfirmed:
+        return [
+            f"The band excludes {null} at some times, but no region is reported, as a test that rests on "
+            f"fewer assumptions does not confirm it (p = {detection.pvalue:.2g})."
+        ]
+    table, notes = band._regions, []
+    if (band._signs != band._excludes).any():
+        notes.append(
+            f"The band includes {null} within a region. The band must hold at every single time, "
+            "while the test of regions pools neighbouring times and so finds weaker effects."
+        )
+    if (table["evidence"] == "shape").any():
+        notes.append(
+            "The effect shows only against the rest of the curve. That there is one is established, but its "
+            "place and sign are the best match and no more."
+        )
+    size = table["sign"] * (table["peak"] - band._context.is_ratio)
+    if (size <= 1e-3 * np.mean(band.se)).any():
+        notes.append(
+            "Smoothing has removed from the estimate an effect that the test finds in the raw curves."
+        )
+    return notes

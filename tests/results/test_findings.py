@@ -1,0 +1,248 @@
+"""Contrasts, regions, averages and the sentences made from them."""
+
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from scipy import stats
+
+import funcreg as fr
+from funcreg.inference import regions
+from funcreg.results.functions import Band
+
+T = np.linspace(0, 100, 21)
+BUMP = np.exp(-0.5 * ((T - 60) / 8) ** 2)
+
+
+def noise(rng, n):
+    waves = np.cos(np.pi * np.outer(np.arange(6), T / 100)) / np.arange(1, 7)[:, None]
+    return rng.normal(size=(n, 6)) @ waves + 0.2 * rng.normal(size=(n, len(T)))
+
+
+def make_data(n=60):
+    rng, group = np.random.default_rng(0), np.resize(["a", "b", "<c>"], n)
+    x, age = noise(rng, n), rng.normal(50, 10, n)
+    y = 2 * np.outer(group == "b", BUMP) + np.outer(x.mean(axis=1) + age / 20, T / 100) + 0.3 * noise(rng, n)
+    return {
+        "y": fr.Curves(y, T), "x": fr.Curves(x, T), "group": group, "age": age, "level": y[:, 12],
+        "spare": rng.normal(size=n), "subject": np.arange(n) // 6,
+    }  # fmt: skip
+
+
+DATA = make_data()
+X = DATA["x"].values
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return fr.fosr("y ~ group + age + spare", DATA, k=12).fit()
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize(
+    ("formula", "a", "b"),
+    [
+        ("y ~ group * age", {"group": "b"}, {"group": "a"}),
+        ("y ~ group * age", {"age": 40}, None),
+        ("y ~ f(x, k=5)**2 + s(age)", {"x": X[0], "age": 45}, {"x": X[1]}),
+        ("y ~ hist(x, k=5) + conc(x):group + group", {"x": X[0]}, {"x": X[1]}),
+        ("y ~ age + re(subject)", {"subject": 2}, {"subject": 5}),
+        ("level ~ f(x, k=5) * group", {"group": "b"}, {"group": "<c>"}),
+    ],
+)
+def test_a_contrast_is_a_difference_of_average_predictions(formula, a, b):
+    results = fr.fosr(formula, DATA, **({} if "level" in formula else {"k": 6, "errors": "iid"})).fit()
+
+    def mean(side):
+        given = {k: fr.Curves(np.tile(v, (60, 1)), T) if k == "x" else [v] * 60 for k, v in side.items()}
+        return np.asarray(results.predict(DATA | given)).mean(axis=0)
+
+    band = results.contrast(a, b)
+    assert band.estimate == pytest.approx(mean(a) - (mean(b) if b else 0), abs=1e-9)
+    assert np.all(band.lower <= band.upper) and band.plot().axes and band.average().se > 0
+    assert len(results._findings) == len(results.terms) - 1
+
+
+def test_standard_errors_are_those_of_the_coefficients(fit):
+    band, slope = fit.contrast({"age": 51}, {"age": 50}, simultaneous=False), fit.conf_int("age")
+    assert band.se == pytest.approx(slope.se) and band.upper == pytest.approx(slope.upper)
+    assert vars(band.average(12, 47)) == pytest.approx(vars(slope.average(12, 47)))
+    assert band.average(35, 35).se == pytest.approx(band.se[7])
+
+
+def test_an_average_is_an_integral_and_its_p_value_matches_its_interval(fit):
+    band, fine = fit.contrast({"spare": 1}, {"spare": 0}), np.linspace(12, 47, 3501)
+    average = band.average(12, 47)
+    assert average.estimate == pytest.approx(np.trapezoid(np.interp(fine, T, band.estimate), fine) / 35)
+    edge = fit.contrast({"spare": 1}, {"spare": 0}, alpha=average.pvalue).average(12, 47)
+    assert min(abs(edge.lower), abs(edge.upper)) < 0.01 * edge.se
+    with pytest.raises(fr.DataError, match="within the band's points"):
+        band.average(90, 120)
+
+
+def test_regions_say_where_and_which_way_in_any_order_of_times(fit):
+    found = fit.contrast({"group": "a"}, {"group": "b"}).regions()
+    row = found.iloc[found["peak"].argmin()]
+    assert (row.sign, row.peak_time, row.evidence) == (
+        -1,
+        60,
+        "band",
+    ) and 35 < row.start < 55 < 65 < row.end < 85
+    pd.testing.assert_frame_equal(fit.contrast({"group": "a"}, {"group": "b"}, t=T[::-1]).regions(), found)
+    same = fit.contrast({"group": "a"}, {"group": "a"})
+    assert same.regions().empty and list(same.regions()) == list(found)
+
+
+def test_pairs_share_one_error_rate(fit):
+    pairs = fit.pairwise("group")
+    assert list(pairs) == [("a", "<c>"), ("b", "<c>"), ("b", "a")]
+    alone = fit.contrast({"group": "b"}, {"group": "a"})
+    assert np.all(pairs["b", "a"].upper > alone.upper) and pairs["a", "<c>"].regions().empty
+    assert pickle.loads(pickle.dumps(alone)).average(50, 70).se == alone.average(50, 70).se
+
+
+@pytest.mark.parametrize(
+    ("side", "message"),
+    [
+        ({"grup": "a"}, "no predictor 'grup'. Choose from 'group', 'age', 'spare'"),
+        ({"group": "aa"}, "no level 'aa'. Choose from '<c>', 'a', 'b'"),
+        ({"age": [1, 2]}, "age needs one value"),
+        ({"age": np.nan}, "leave age out"),
+        ({"age": "old"}, "age"),
+        ("group", "as a dict"),
+    ],
+)
+def test_a_bad_side_is_named(fit, side, message):
+    with pytest.raises(fr.DataError, match=message):
+        fit.contrast(side, {})
+
+
+def test_a_band_that_the_test_does_not_confirm_gives_no_region_and_says_so(fit, monkeypatch):
+    nothing = regions.Detection(0.2, np.zeros(len(T), dtype=int))
+    monkeypatch.setattr("funcreg.results.contrasts.detect", lambda *_: [nothing])
+    band = fit.contrast({"group": "b"}, {"group": "a"})
+    with pytest.warns(fr.FuncregWarning, match="does not confirm"):
+        assert band.regions().empty
+    assert "excludes 0, unconfirmed" in [text.get_text() for text in band.plot().axes[0].get_legend().texts]
+
+
+def test_a_region_that_the_band_does_not_show_says_so(fit, monkeypatch):
+    window = regions.Detection(0.01, (T <= 20).astype(int))
+    monkeypatch.setattr("funcreg.results.contrasts.detect", lambda *_: [window])
+    band = fit.contrast({"spare": 1}, {"spare": 0})
+    assert band.regions()[["start", "end", "evidence"]].to_numpy().tolist() == [[0, 20, "average"]]
+    assert "includes zero within a region" in repr(band)
+
+
+def test_a_model_without_data_keeps_its_findings_and_says_what_it_lacks(fit, tmp_path):
+    fit.save(tmp_path / "a", data=False)
+    loaded = fr.load(tmp_path / "a")
+    band, full = (each.contrast({"group": "b"}, {"group": "a"}) for each in (loaded, fit))
+    assert band.upper == pytest.approx(full.upper) and len(band.regions())
+    assert "saved without its data" in band.notes[0] and str(loaded.summary()) == str(fit.summary())
+    with pytest.raises(fr.ModelError, match="averages 'age', 'spare' over the training subjects"):
+        loaded.contrast({"group": "b"})
+
+
+def test_regions_and_windows_join_across_the_ends_of_a_year():
+    rng, months = np.random.default_rng(1), "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split()  # noqa: SIM905
+    north, winter = np.arange(40) < 20, np.array([3, 2, 0, 0, 0, 0, 0, 0, 0, 0, 0, 2.0])
+    y = pd.DataFrame(np.outer(north, winter) + 0.3 * rng.normal(size=(40, 12)), columns=months)
+    results = fr.fosr("y ~ north", {"y": y, "north": north}, period=12).fit()
+    band = results.contrast({"north": True}, {"north": False})
+    assert band.regions()[["start", "end", "peak_time"]].to_numpy().tolist() == [["Dec", "Feb", "Jan"]]
+    assert band.average("Dec", "Feb").estimate == pytest.approx(band.estimate[[11, 0, 1]] @ [0.25, 0.5, 0.25])
+    assert band.average().estimate == pytest.approx(band.estimate.mean())
+    assert "higher y from Dec to Feb" in results._findings[0].sentences[0]
+
+
+def test_a_surface_has_a_row_for_each_patch_and_averages_over_a_rectangle():
+    band = fr.fosr("y ~ f(x, k=5)", DATA, k=6).fit().conf_int("f(x)", simultaneous=True)
+    values = np.zeros((21, 21))
+    values[2:5, 3:9], values[4, 9], values[10:12, 15:] = 1, 2, -1
+    found = replace(band, estimate=values, lower=values - 0.5, upper=values + 0.5).regions()
+    columns = ["s_start", "s_end", "start", "end", "sign", "peak", "peak_s", "peak_time"]
+    assert found[columns].to_numpy().tolist() == [
+        [10, 20, 15, 45, 1, 2, 20, 45],
+        [50, 55, 75, 100, -1, -1, 50, 75],
+    ]
+    assert band.average(30, 30).se == pytest.approx(band.se[:, 6])
+    assert band.average((10, 30), (10, 30)).se == pytest.approx(band.se[2, 6])
+    assert band.average((0, 0), (100, 100)).estimate == pytest.approx(
+        np.trapezoid(np.trapezoid(band.estimate)) / 400
+    )
+    assert band.plot().axes
+
+
+def test_other_bands_have_regions_and_figures(fit):
+    by_level = fit.conf_int("group")
+    assert "group[T.b]" in set(by_level.regions()["column"]) and len(by_level.plot().axes) == 2
+    predicted = fit.get_prediction({"group": ["a", "b"], "age": [50, 50], "spare": [0, 0]}).conf_int()
+    assert isinstance(predicted, Band) and set(predicted.regions()["id"]) == {0, 1}
+    assert len(predicted.plot().axes) == 2
+
+
+def test_partial_rsquared_compares_two_cross_validations():
+    full, without = (fr.fosr(formula, DATA).fit() for formula in ("level ~ group + spare", "level ~ spare"))
+    shares = full.partial_rsquared()
+    assert shares["group"] == pytest.approx(1 - full.cross_validate().error / without.cross_validate().error)
+    assert shares["spare"] < 0.05 and f"{shares['group']:.3f}" in str(full.summary(importance=True))
+
+
+def test_findings_give_the_place_or_the_bound(fit):
+    group, _, spare = fit._findings
+    assert group.sentences[0].startswith("group b rather than") and "higher y from t = " in group.sentences[0]
+    assert spare.sentences[0].startswith("No association of y with spare was detected")
+    assert "the data exclude a difference below" in spare.sentences[1]
+    assert "Finding: group b" in str(fit.summary()) and "<c>" not in fit.summary().as_html()
+
+
+def t_statistics(y, columns, units, weights=None):
+    weights = np.ones((len(y), 1)) if weights is None else weights
+    scores = regions.unit_scores(y, weights, columns, np.eye(columns.shape[1])[-1], units)
+    return regions._studentized(scores, scores.values, scores.others, np.ones((1, len(scores.values))))[
+        0
+    ], scores
+
+
+def test_the_statistic_is_welchs_t_and_the_paired_t():
+    rng, first = np.random.default_rng(2), np.arange(20) < 6
+    y = noise(rng, 20) * np.where(first, 3, 1)[:, None]
+    found, _ = t_statistics(y, np.c_[np.ones(20), first], np.arange(20))
+    assert found == pytest.approx(stats.ttest_ind(y[first], y[~first], equal_var=False).statistic)
+    found, scores = t_statistics(y, np.c_[np.ones(20), np.arange(20) % 2], np.arange(20) // 2)
+    assert found == pytest.approx(
+        stats.ttest_rel(y[1::2], y[::2]).statistic
+    ) and scores.freedom == pytest.approx(9)
+
+
+def test_repeated_trials_count_as_their_subjects_mean():
+    rng, subject = np.random.default_rng(3), np.repeat(np.arange(8), 5)
+    y = noise(rng, 8)[subject] + noise(rng, 40)
+    found, scores = t_statistics(y, np.c_[np.ones(40), subject < 4], subject)
+    means = y.reshape(8, 5, -1).mean(axis=1)
+    assert found == pytest.approx(stats.ttest_ind(means[:4], means[4:]).statistic)
+    assert scores.freedom == pytest.approx(6)
+
+
+@pytest.mark.parametrize(("sizes", "ratio"), [((8, 30), 3), ((3, 30), 3), ((100, 100), 1)])
+def test_regions_hold_their_level_and_find_a_large_effect(sizes, ratio, monkeypatch):
+    monkeypatch.setattr(regions, "_LEAST_FLIPS", 400)
+    rng, n, first = np.random.default_rng(4), sum(sizes), np.arange(sum(sizes)) < sizes[0]
+
+    def signs(effect):
+        y = noise(rng, n) * np.where(first, ratio, 1)[:, None] + effect * np.outer(first, BUMP)
+        return regions.detect([t_statistics(y, np.c_[np.ones(n), first], np.arange(n))[1]], 0.05, False, 0)[
+            0
+        ].signs
+
+    assert sum(signs(0).any() for _ in range(100)) <= 11
+    assert signs(-60)[12] == -1
