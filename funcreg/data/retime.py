@@ -74,6 +74,8 @@ def check_spans(first: Array, last: Array, index: pd.Index, rule: str) -> None:
 
 def spans(curves: Curves) -> tuple[Array, Array]:
     """Return the first and the last observed time of each curve, or NaN for an empty one."""
+    if curves.is_complete:
+        return np.full(len(curves), curves.grid[0]), np.full(len(curves), curves.grid[-1])
     first, last = np.full((2, len(curves)), np.nan)
     for rows in arrays.row_chunks(curves.values):
         grid = curves.grid if curves.has_common_grid else curves.grid[rows]

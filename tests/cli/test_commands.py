@@ -251,3 +251,14 @@ def test_a_closed_pipe_is_quiet():
     with os.fdopen(writer, "wb") as pipe:
         done = process("--help", environment={"PYTHONUNBUFFERED": ""}, stdout=pipe, stderr=subprocess.PIPE)
     assert (done.returncode, done.stderr) == (141, b"")
+
+
+def test_a_log_is_cut_into_days_and_a_file_is_transposed(run):
+    times = pd.date_range("2024", periods=72, freq="4h")
+    pd.DataFrame({"at": times, "x": np.sin(np.arange(72) ** 2), "y": np.cos(np.arange(72))}).to_csv("log.csv")
+    assert "--cut day" in run("fit", FORMULA, "log.csv", "--time", "at", code=1)[1]
+    out, _ = run("fit", FORMULA, "log.csv", "--time", "at", "--cut", "day", "--align", "start", "--json")
+    assert strict(out)["nobs"] == 12
+    sample(n=9, m=6)["y"].reset_index(drop=True).T.rename_axis("Time (s)").to_csv("y.csv")
+    assert "give --transpose" in run("fit", "y ~ 1", "y.csv", code=1)[1]
+    assert strict(run("fit", "y ~ 1", "y.csv", "--transpose", "--json")[0])["nobs"] == 9

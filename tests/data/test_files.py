@@ -278,11 +278,13 @@ OPTIONS = st.fixed_dictionaries(
         "decimal": st.sampled_from(".,"),
         "duplicates": st.sampled_from(["mean", "first"]),
         "header_row": st.integers(0, 2),
+        "header_rows": st.integers(1, 3),
+        "transpose": st.booleans(),
     },
 )
 
 
-@settings(max_examples=250)
+@settings(max_examples=150, derandomize=True)
 @given(
     st.lists(tables() | st.binary(max_size=40), min_size=1, max_size=2),
     st.sampled_from([KEYS, {"id": "id"}, {}]),

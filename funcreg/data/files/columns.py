@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from funcreg._typing import Array
+from funcreg.data.files.delimited import read_in_bulk, split_fully
 from funcreg.data.files.header import split_header
 from funcreg.data.files.numerals import MISSING_TEXT, Numerals, is_number
 from funcreg.data.files.options import Options
@@ -33,25 +34,21 @@ def type_columns(sheet: Sheet, options: Options) -> Table:
     """Convert numbers and trim text. A column with a problem stays text, and the problem is noted."""
     if sheet.fault:
         raise DataError(sheet.fault)
-    raw = split_header(sheet, options)
-    if options.transpose:
-        raw, sheet = (
-            transposed(raw, sheet.where, options),
-            replace(sheet, where=f"{sheet.where} (transposed)"),
-        )
-    raw = match_options(raw, options)
-    cells = raw.to_numpy()
-    numerals = {
-        j: Numerals.read(cells[:, j], options.na)
-        for j, name in enumerate(raw.columns)
-        if _as_text(name) not in (options.id, *options.text) and (j, name) != (0, "")
-    }
-    marks = {mark for column in numerals.values() if column.mostly_numbers for mark in column.evidence}
+    raw, marks = _long_body(sheet, options) if sheet.text else (None, set())
+    if raw is None:
+        sheet = split_fully(sheet, options) if sheet.text else sheet
+        raw = split_header(sheet, options)
+        if options.transpose:
+            raw = transposed(raw, sheet.where, options)
+            sheet = replace(sheet, where=f"{sheet.where} (transposed)")
+        raw = match_options(raw, options)
+    cells = [column.to_numpy() for _, column in raw.items()]
+    numerals, marks = _numerals(raw, options, marks)
     names = _column_names(raw.columns.to_numpy(), marks, sheet, options)
     columns, problems = {}, {}
     for j, name in enumerate(names):
         if j not in numerals:
-            columns[j] = _labels(cells[:, j], keep_text=name in options.text)
+            columns[j] = _labels(cells[j], keep_text=name in options.text)
             if name == options.id and name not in options.text:
                 _check_subjects(raw.iloc[:, j], sheet.where)
             continue
@@ -66,11 +63,42 @@ def type_columns(sheet: Sheet, options: Options) -> Table:
             _check_errors(numerals[j])
         except _CellError as error:
             row, reason = error.args
-            problems[name] = f"{place(sheet.where, raw.index[row], name)}: {show(cells[row, j])} {reason}"
-        columns[j] = _texts(cells[:, j], {*MISSING_TEXT, *options.na})
+            problems[name] = f"{place(sheet.where, raw.index[row], name)}: {show(cells[j][row])} {reason}"
+        columns[j] = _texts(cells[j], {*MISSING_TEXT, *options.na})
     return Table(
         sheet.name, sheet.where, pd.DataFrame(columns, index=raw.index).set_axis(names, axis=1), problems
     )
+
+
+def _numerals(raw: pd.DataFrame, options: Options, marks: set[str]) -> tuple[dict[int, Numerals], set[str]]:
+    """Read the columns that may be numbers, and add the decimal marks that they give away to those known."""
+    numerals = {
+        j: Numerals.read(column.to_numpy(), options.na)
+        for j, (name, column) in enumerate(raw.items())
+        if _as_text(name) not in (options.id, *options.text) and (j, name) != (0, "")
+    }
+    return numerals, marks.union(*(column.evidence for column in numerals.values() if column.mostly_numbers))
+
+
+def _long_body(sheet: Sheet, options: Options) -> tuple[pd.DataFrame | None, set[str]]:
+    """Read a long file in bulk, if it goes on as regularly as it starts. Also return its decimal marks."""
+    if options.transpose or (options.header_row or 0) + (options.header_rows or 0) > len(sheet.rows) / 2:
+        return None, set()
+    widths = [len(row) for row in sheet.rows.values()]
+    if min(widths[widths.index(max(widths)) :]) < max(widths):
+        return None, set()
+    try:
+        first = match_options(split_header(sheet, options), options)
+    except DataError:
+        return None, set()
+    numerals, marks = _numerals(first, options, set())
+    numeric = [j for j, column in numerals.items() if not column.words.any() and not column.missing.all()]
+    mark = options.decimal or (min(marks) if marks else ".")
+    is_clear = (
+        options.decimal or len(marks) == 1 or (not marks and (sheet.sep != ";" or "." not in sheet.text))
+    )
+    raw = read_in_bulk(sheet, first, numeric, mark) if is_clear else None
+    return raw, set() if raw is None else marks
 
 
 def match_options(frame: pd.DataFrame, options: Options) -> pd.DataFrame:

@@ -5,29 +5,91 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 
-from funcreg.data.files.numerals import is_number
+import numpy as np
+import pandas as pd
+
+from funcreg.data.files.numerals import MISSING_TEXT, is_number
 from funcreg.data.files.options import Options
 from funcreg.data.files.sheet import Sheet, warn
 from funcreg.exceptions import DataError
 
 # Commas come last, since they also occur inside numbers.
 _SEPARATORS = "\t;|,"
+# Enough to find the header, and to tell which columns are numbers.
+FIRST_ROWS = 250
+# Since 3.1 pandas reads every float exactly, and warns of this option.
+_EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 
 
 def read_delimited(text: str, name: str, where: str, options: Options) -> Sheet:
-    """Split text into rows and cells."""
+    """Split text into rows and cells: all of a short file, and the first rows of a long one."""
     sep = options.sep
     if declared := re.match(r'"?sep=([^"\r\n])"?(?=[\r\n])', text):
         sep, text = sep or declared[1], text[declared.end() :]
     sep = sep or _find_separator(text[: 2**18], where)
     options.check_size(where, cells=max(text.count("\n"), text.count("\r")) + text.count(sep) * (sep != " "))
-    rows, cells, number = {}, 0, 0
+    return _with_rows(Sheet(name, where, {}, sep, text=text), options, FIRST_ROWS)
+
+
+def split_fully(sheet: Sheet, options: Options) -> Sheet:
+    """Return a long file with all of its rows."""
+    return _with_rows(sheet, options, None)
+
+
+def read_in_bulk(sheet: Sheet, first: pd.DataFrame, numeric: list[int], mark: str) -> pd.DataFrame | None:
+    """Return the whole body as `first` has its start, with floats in the numeric columns.
+
+    pandas' parser is many times faster, but says nothing of odd rows. So this returns None unless every line
+    is one full row, and no number could be read in two ways.
+    """
+    sep, (start, width) = sheet.sep, (first.index[0], first.shape[1])
+    body = io.StringIO(sheet.text, newline=None).read().split("\n", start - 1)[-1].rstrip("\n")
+    lines, other = body.count("\n") + 1, "," if mark == "." else "."
+    if sep in (" ", mark) or not sep.isascii() or width < 2 or body.count(sep) != (width - 1) * lines:
+        return None
+    if other != sep and other in body:
+        return None
     try:
-        for number, row, lines in _split(text, sep):
-            cells += len(row)
-            options.check_size(where, cells=cells)
+        frame = pd.read_csv(
+            io.BytesIO(body.encode()),
+            sep=sep,
+            decimal=mark,
+            header=None,
+            dtype=dict.fromkeys(range(width), object) | dict.fromkeys(numeric, float),
+            na_values=dict.fromkeys(numeric, list(MISSING_TEXT)),
+            keep_default_na=False,
+            skipinitialspace=True,
+            low_memory=False,
+            **_EXACT,
+        )
+    except ValueError:
+        return None
+    if frame.shape != (lines, width) or np.isinf(frame[numeric].to_numpy(float)).any():
+        return None
+    blank = frame[numeric].isna().all(axis=1).to_numpy().copy()
+    for j in frame.columns.difference(numeric):
+        codes, cells = pd.factorize(frame[j].fillna(""))
+        cells = np.array(list(map(str.strip, cells)), dtype=object)
+        if first.columns[j] != "" and first.columns[j] in cells:
+            return None  # the header is repeated
+        frame[j] = pd.Series(cells[codes], dtype=object)
+        blank &= (cells == "")[codes]
+    return (
+        None if blank.any() else frame.set_axis(range(start, start + lines)).set_axis(first.columns, axis=1)
+    )
+
+
+def _with_rows(sheet: Sheet, options: Options, most: int | None) -> Sheet:
+    where, sep = sheet.where, sheet.sep
+    rows: dict[int, list[str]] = {}
+    cells, number = 0, 0
+    try:
+        for number, row, lines in islice(_split(sheet.text, sep), most):
+            if (cells := cells + len(row)) > options.max_cells:
+                options.check_size(where, cells=cells)
             rows[number] = row
             if len(lines) > 1 and all(line.count(sep) == len(row) - 1 > 0 for line in lines):
                 warn(
@@ -38,7 +100,7 @@ def read_delimited(text: str, name: str, where: str, options: Options) -> Sheet:
         raise DataError(
             f"{where}, after row {number}: {error}. Look for a quote that is not closed."
         ) from None
-    return Sheet(name, where, rows, sep)
+    return replace(sheet, rows=rows, text=sheet.text if len(rows) == most else "")
 
 
 def _split(text: str, sep: str) -> Iterator[tuple[int, list[str], list[str]]]:
@@ -118,7 +180,8 @@ def _leaves_cells_joined(rows: list[list[str]], width: int, other: str) -> bool:
 
 def _sniff_spaces(sample: str) -> str:
     """Tell columns that are parted by spaces from a single column, for which any separator will do."""
-    lines = [" ".join(line.split())[:200] for line in sample.splitlines()[:20] if line.strip()]
+    lines = [line for line in sample.splitlines()[:200] if line.strip() and not line.startswith("# ")]
+    lines = [" ".join(line.split())[:200] for line in lines[:20]]
     try:
         csv.Sniffer().sniff("\n".join(lines), delimiters=" ")
     except csv.Error:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from funcreg.data.files.header_rows import join_header_rows
+from funcreg.data.files.header_rows import heads_groups, join_header_rows
 from funcreg.data.files.numerals import is_number, is_word, read_number
 from funcreg.data.files.options import Options
 from funcreg.data.files.sheet import Sheet, warn
@@ -91,6 +91,8 @@ def _find_header(sheet: Sheet, options: Options) -> int:
         if keys and _extent(row) >= width - 1 and keys <= set(map(folded, row)):
             return number
     for i, (number, row) in enumerate(top):
+        if heads_groups(sheet, number, options):
+            return number
         filled = sum(cell != "" for cell in row)
         if str(row[0]).startswith(_COMMENTS) or 2 * filled < width or _extent(row) < width - 1:
             continue

@@ -16,16 +16,16 @@ Row = list[Any]
 
 def join_header_rows(sheet: Sheet, number: int, options: Options) -> tuple[Row, list[int]]:
     """Return the header that starts in a row as one name for each column, and the numbers of its rows."""
-    count, above = options.header_rows, sheet.rows.get(number - 1)
-    if options.header_row is None and count != 1 and above and _names_groups(above, sheet.rows[number]):
+    count = options.header_rows
+    if options.header_row is None and heads_groups(sheet, number - 1, options):
         number -= 1  # a row with a name for each group of columns is too empty to be found as the header
     numbers = list(islice((n for n in sheet.rows if n >= number), max(60, count or 0)))
     rows = [sheet.rows[n] for n in numbers]
-    if len(rows) > 2 and count != 1 and _names_groups(*rows[:2]):
-        count = count or 2 + _names_index(rows[1], rows[2])
+    if len(rows) > 2 and heads_groups(sheet, number, options):
+        count = max(count or 0, 2 + _names_index(rows[1], rows[2]))
     elif count is None:
         count = 2 if len(rows) > 2 and _has_second_row(rows, numbers, sheet, options) else 1
-    return rows[0] if count == 1 else _joined(rows[:count]), numbers[:count]
+    return rows[0] if count == 1 or len(rows) == 1 else _joined(rows[:count]), numbers[:count]
 
 
 def _spread(row: Row, width: int) -> Row:
@@ -40,8 +40,11 @@ def _is_time(cell: Any) -> bool:
     return is_number(cell) or times.label_family(times.tidy(cell)) is not None
 
 
-def _names_groups(upper: Row, lower: Row) -> bool:
-    """Tell whether the upper row names variables, each above several times in the lower row."""
+def heads_groups(sheet: Sheet, number: int, options: Options) -> bool:
+    """Tell whether a row names variables, each above several times in the row below."""
+    upper, lower, third = (sheet.rows.get(number + i) for i in range(3))
+    if not upper or not lower or options.header_rows == 1 or not any(map(is_word, upper[1:])):
+        return False
     pairs = list(zip_longest(_spread(upper, len(lower)), lower, fillvalue=""))
     timed = [(name, cell) for name, cell in pairs if _is_time(cell)]
     sizes = Counter(name for name, _ in timed)
@@ -49,8 +52,10 @@ def _names_groups(upper: Row, lower: Row) -> bool:
         return False
     if not all(is_word(name) and not _is_time(name) for name in sizes):
         return False
-    # One name above a whole row of times is a title, unless it is written out for each.
-    return len(sizes) > 1 or upper.count(timed[0][0]) >= len(timed)
+    # Words scattered above a header may be titles, unless the rows make no sense without them.
+    times_recur = len({cell for _, cell in timed}) < len(timed)
+    written_out = all(upper.count(name) >= size for name, size in sizes.items())
+    return bool(options.header_rows or times_recur or written_out or (third and _names_index(lower, third)))
 
 
 def _names_index(times_row: Row, row: Row) -> bool:

@@ -89,10 +89,16 @@ class Numerals:
     @classmethod
     def read(cls, column: Array, na: tuple[str, ...]) -> "Numerals":
         """Read the cells, with `na` as further spellings of missing."""
-        codes, cells = pd.factorize(column)
-        readings = dict(zip(".,", _read_both(cells), strict=True))
-        missing = np.zeros(len(cells), dtype=bool)
-        for i in np.flatnonzero(np.isnan(readings["."]) & np.isnan(readings[","])):
+        if column.dtype.kind == "f":
+            codes, cells, missing = np.arange(len(column)), column, np.isnan(column)
+            readings = dict.fromkeys(".,", column)
+        else:
+            codes, cells = pd.factorize(column)
+            readings, missing = (
+                dict(zip(".,", _read_both(cells), strict=True)),
+                np.zeros(len(cells), dtype=bool),
+            )
+        for i in np.flatnonzero(np.isnan(readings["."]) & np.isnan(readings[","]) & ~missing):
             missing[i] = tidy(str(cells[i])).lower() in MISSING_NUMBER or cells[i] in na
         for code in na:
             for mark, reading in readings.items():

@@ -20,6 +20,7 @@ class Sheet:
     rows: dict[int, list[Any]]
     sep: str = ""
     fault: str = ""  # an error, if the sheet is needed
+    text: str = ""  # of a long text file, of which `rows` are only the first
 
 
 @dataclass(frozen=True, eq=False)
