@@ -145,7 +145,8 @@ def _from_table(table: pd.DataFrame, request: Request) -> Dataset:
     spread |= any(holds_curves(column_of(table, name)) for name in request.names if name in table.columns)
     if time is None and len(levels) == 2 and all(levels) and id in (None, levels[0]) and not spread:
         id, time = levels
-    if cut and time is None and isinstance(table.index, pd.DatetimeIndex | pd.PeriodIndex) and not spread:
+    is_dated = len(levels) == 1 and table.index.dtype.kind in "MmO" and (id is None or id != levels[0])
+    if cut and time is None and is_dated and not spread:
         time = levels[0] or "time"
         table, levels, known = table.rename_axis(time), [time], [*known, time]
     if id is None and time in known and levels[0] != time:
@@ -164,10 +165,11 @@ def _from_table(table: pd.DataFrame, request: Request) -> Dataset:
     if not request.names:
         return _only_subjects(table.index)
     _refuse_cut(request)
-    variables = split_wide(table, request)
+    variables, notes = split_wide(table, request)
     if time is not None and time in table.columns and holds_curves(table[time]):
         variables.setdefault(time, table[time])
-    return _from_mapping(variables, replace(request, layout=replace(request.layout, id=None)))
+    dataset = _from_mapping(variables, replace(request, layout=replace(request.layout, id=None)))
+    return replace(dataset, notes=(*notes, *dataset.notes))
 
 
 def _from_mapping(data: Mapping[str, Any], request: Request) -> Dataset:

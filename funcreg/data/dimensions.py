@@ -10,6 +10,7 @@ from funcreg.data.foreign import Sampled, is_dataarray
 from funcreg.data.messages import not_found
 from funcreg.data.request import Request
 from funcreg.data.times import names_time
+from funcreg.data.wide import names_axis
 from funcreg.exceptions import DataError
 
 
@@ -75,9 +76,13 @@ def _subject_dimension(
     for candidates in (along & set(other), shared):
         if len(candidates) == 1:
             return candidates.pop()
-    timed = [names_time(dim) or (dim in array.coords and array[dim].dtype.kind in "mM") for dim in other]
+    timed = [
+        names_time(dim) or names_axis(dim) or (dim in array.coords and array[dim].dtype.kind in "mM")
+        for dim in other
+    ]
     swapped = any(each.dims == (second, first) for each in matrices.values())
-    if swapped and timed[0] != timed[1]:
+    # Dates and days may well be the subjects, but a wavelength or a depth hardly is.
+    if timed[0] != timed[1] and (swapped or names_axis(first)):
         return second if timed[0] else first
     if swapped or timed == [True, False]:
         raise DataError(

@@ -42,7 +42,7 @@ def to_native(value: Any) -> Any:
         # Arrow's own conversion restores a pandas index, and takes the arrays that narwhals does not.
         value = value.to_table() if hasattr(value, "to_table") else value
         value = value.read_all() if hasattr(value, "read_all") else value
-        return _unlabelled(value.to_pandas()) if hasattr(value, "to_pandas") else value
+        return _unlabelled(from_arrow(value)) if hasattr(value, "to_pandas") else value
     frame = nw.from_native(value, pass_through=True, allow_series=True)
     if not isinstance(frame, nw.DataFrame | nw.LazyFrame | nw.Series):
         return value
@@ -54,11 +54,26 @@ def to_native(value: Any) -> Any:
     return _unlabelled(pd.DataFrame({column.name: _column(column) for column in frame.iter_columns()}))
 
 
+def from_arrow(value: Any) -> Any:
+    """Convert a table or an array. Left alone, Arrow drops the time zone of timestamps inside lists."""
+
+    def is_zoned(kind: Any) -> bool:
+        return bool(getattr(getattr(kind, "value_type", None), "tz", None)) and hasattr(kind, "value_field")
+
+    if not hasattr(value, "schema"):
+        return pd.Series(value.to_pylist(), dtype=object) if is_zoned(value.type) else value.to_pandas()
+    frame = value.to_pandas()
+    for field in value.schema:
+        if is_zoned(field.type):
+            frame[field.name] = from_arrow(value[field.name]).to_numpy()
+    return frame
+
+
 def plain_column(column: pd.Series) -> pd.Series:
     """Return a column in a type that NumPy knows, with decimals as numbers and not as categories."""
     plain = column
     if isinstance(column.dtype, pd.ArrowDtype):
-        plain = column.array.__arrow_array__().to_pandas().set_axis(column.index).rename(column.name)
+        plain = from_arrow(column.array.__arrow_array__()).set_axis(column.index).rename(column.name)
     if plain.dtype == object and (kind := pd.api.types.infer_dtype(plain)) in ("decimal", "boolean"):
         plain = plain.astype("boolean") if kind == "boolean" else plain.where(plain.notna()).astype(float)
     if plain is not column:
@@ -77,6 +92,7 @@ def unpack(value: Any) -> Sampled:
     if isinstance(value, Sampled):
         return value
     if is_dataarray(value) and value.ndim == 2:
+        value = value.transpose() if value.dims[0] == "time" else value
         index, grid = (value.indexes.get(dimension) for dimension in value.dims)
         return Sampled(value.values, grid, index, None if grid is None else str(value.dims[1]))
     if isinstance(value, Mapping):
@@ -131,7 +147,8 @@ def _column(column: Any) -> pd.Series:
         return pd.Series(pd.Categorical(column.to_list(), list(dtype.categories), ordered=True))
     if dtype.is_integer() and column.null_count():
         return pd.Series(pd.array(column.to_list()))  # floats would round long identifiers
-    if dtype.is_integer() or dtype.is_float() or isinstance(dtype, nw.Datetime | nw.Date | nw.Duration):
+    is_number = dtype.is_float() or (dtype.is_integer() and not isinstance(dtype, nw.Int128 | nw.UInt128))
+    if is_number or isinstance(dtype, nw.Datetime | nw.Date | nw.Duration):
         return pd.Series(column.to_numpy())
     return pd.Series(column.to_list(), dtype=object).infer_objects()
 

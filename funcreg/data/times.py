@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from difflib import get_close_matches
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,6 @@ _MONTH_NUMBERS = {
     for length in (3, 4, None)
     if name[:length] != "jui"  # juin or juillet
 }
-MONTH_NAMES = tuple(_MONTH_NUMBERS)
 _DECIMAL = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _NUMBER = re.compile(rf"[+-]?{_DECIMAL}")
 _NUMBERED = re.compile(rf"([^\W\d]+[ .]?)(-?{_DECIMAL})")
@@ -95,6 +95,13 @@ def label_family(text: str) -> str | None:
     return f"{before.rstrip(' .')}#{_unit(''.join(rest[1:]))}"
 
 
+def resembles_time(label: str, neighbour: str) -> bool:
+    """Tell whether the label beside a time may be a damaged one, as 9OO or Janury are and CO2 is not."""
+    if month_number(neighbour):
+        return bool(month_number(label[:3]) or get_close_matches(label.lower(), _MONTH_NUMBERS, cutoff=0.65))
+    return bool(re.search(r"(?<!\w)\d|\d\d|^[+-]?inf$", label, re.IGNORECASE))
+
+
 def unit_after_number(text: str) -> str:
     """Return the unit of a text such as "900 nm", or nothing if the text is of another form."""
     before, *rest = _INNER_NUMBER.split(text)
@@ -143,9 +150,11 @@ def _inside_template(texts: Sequence[str]) -> tuple[list[str], str] | None:
         return None
     numerals = columns[at]
     commas = [numeral for numeral in numerals if "," in numeral]
-    # 1,200 nm may be either, unless another label has a comma that cannot part thousands.
+    # 1,200 nm may be either, unless another label is 1,25 nm, or is 998 nm.
     if commas and all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", numeral) for numeral in commas):
-        return None
+        if not any(re.fullmatch(r"[1-9]\d\d", numeral) for numeral in numerals):
+            return None
+        numerals = tuple(numeral.replace(",", "") for numeral in numerals)
     return [numeral.replace(",", ".") for numeral in numerals], _unit("".join(pieces[0][at + 1 :]))
 
 

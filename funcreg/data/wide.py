@@ -53,8 +53,8 @@ def unnamed_blocks(columns: Iterable[Any]) -> list[list[Any]]:
     return [block for block in families.values() if len(block) > 1]
 
 
-def split_wide(table: pd.DataFrame, request: Request) -> dict[str, Any]:
-    """Return the requested variables as frames and columns. One unknown curve takes an unnamed block."""
+def split_wide(table: pd.DataFrame, request: Request) -> tuple[dict[str, Any], list[str]]:
+    """Return the requested variables as frames and columns, and notes. One unknown curve takes the block."""
     present = [name for name in request.names if name in table.columns or name in table.index.names]
     families = {
         name: family
@@ -62,9 +62,16 @@ def split_wide(table: pd.DataFrame, request: Request) -> dict[str, Any]:
         if (name not in present or request.needs_curve(name))
         and (family := curve_columns(table.columns, name))
     }
+    notes = []
     if unknown := [name for name in request.names if name not in present and name not in families]:
         used = {*present, *(column for family in families.values() for column in family)}
-        families[unknown[0]] = {column: column for column in _block_for(unknown, table, used, request)}
+        block = _block_for(unknown, table, used, request)
+        families[unknown[0]] = {column: column for column in block}
+        if 2 * len(block) <= table.shape[1] - len(used) or _has_doubtful_edge(table.columns, block, used):
+            notes.append(
+                f"The data have no {unknown[0]!r}, so the columns {show(block[0])} to {show(block[-1])} were "
+                "taken as its curves."
+            )
     variables = {}
     for name in request.names:
         if family := families.get(name, {}):
@@ -80,7 +87,7 @@ def split_wide(table: pd.DataFrame, request: Request) -> dict[str, Any]:
                 "subject and time columns with id= and time=. For one long log, give time= and cut='day' or "
                 f"another period. If it is a scalar, write {name} without f()."
             )
-    return variables
+    return variables, notes
 
 
 def split_levels(table: pd.DataFrame, id: Any) -> dict[Any, Any]:
@@ -103,7 +110,7 @@ def unknown_curve(unknown: list[str], others: Iterable[Any], request: Request) -
         name
         for name in unknown
         if name in request.scalars
-        or get_close_matches(name, known, cutoff=0.8 if name in request.curves else 0.6)
+        or get_close_matches(name, known, cutoff=0.75 if name in request.curves else 0.6)
     ]
     if misspelt or len(unknown) > 1:
         raise not_found("variable", (misspelt or unknown)[0], known)
@@ -164,6 +171,13 @@ def _block_for(unknown: list[str], table: pd.DataFrame, used: set[Any], request:
     # A stranger among the times may be a damaged time, so it is passed on to cause an error.
     between = free[free.index(blocks[0][0]) : len(free) - free[::-1].index(blocks[0][-1])]
     return [column for column in between if column in timed or table[column].to_numpy().dtype.kind in "iuf"]
+
+
+def _has_doubtful_edge(columns: pd.Index, block: list[Any], used: set[Any]) -> bool:
+    labels = list(columns)
+    start, end = labels.index(block[0]), labels.index(block[-1])
+    beside = [*labels[max(start - 1, 0) : start], *labels[end + 1 : end + 2]]
+    return any(label not in used and times.resembles_time(str(label), str(block[0])) for label in beside)
 
 
 def _columns(table: pd.DataFrame, picked: Any) -> pd.DataFrame:

@@ -24,6 +24,7 @@ def read(data, **layout):
     [
         (["900 nm", "902.5nm"], [900, 902.5], "nm"),
         (["400 cm-1", "4000 cm-1"], [400, 4000], "cm-1"),
+        (["998 nm", "1,002 nm"], [998, 1002], "nm"),
         (["5%", "10 %"], [5, 10], "%"),
         (["t=-0.5s", "t=2s"], [-0.5, 2], "s"),
         (["0,5 µm", "1,250 µm"], [0.5, 1.25], "μm"),
@@ -42,7 +43,7 @@ def test_the_number_in_a_label_is_the_time(labels, numbers, unit):
 
 
 @pytest.mark.parametrize(
-    "labels", [["30 s", "1 min"], ["0-5 cm", "5-15 cm"], ["998 nm", "1,002 nm"], ["1 m", "2 ms"]]
+    "labels", [["30 s", "1 min"], ["0-5 cm", "5-15 cm"], ["1,002 nm", "1,004 nm"], ["1 m", "2 ms"]]
 )
 def test_labels_without_one_clear_number_are_refused(labels):
     with pytest.raises(DataError, match="one unit|one clear number"):
@@ -83,6 +84,20 @@ def test_the_one_unknown_curve_takes_the_block(label, stem, tmp_path):
 def test_a_doubtful_block_is_not_taken(columns, message):
     with pytest.raises(DataError, match=message):
         read(pd.DataFrame(np.arange(4.0 * len(columns)).reshape(4, -1), columns=columns))
+
+
+def test_a_block_that_is_a_small_part_of_the_table_is_named():
+    table = pd.DataFrame(np.ones((3, 6)), columns=["octane", "uv_1", "uv_2", "uv_3", "2020", "2021"])
+    assert "the columns '2020' to '2021' were taken" in read(table).notes[0]
+
+
+@pytest.mark.parametrize("label", ["9OO", "about 900", "inf"])
+def test_a_damaged_first_time_is_not_dropped_silently(label, tmp_path):
+    table = pd.DataFrame(np.ones((3, 5)), columns=["octane", label, 902, 904, 906])
+    assert "the columns 902 to 906 were taken" in read(table).notes[0]
+    table.to_csv(tmp_path / "a.csv", index=False)
+    with pytest.warns(FuncregWarning, match=f"'{label}' is not a time"):
+        read(tmp_path / "a.csv")
 
 
 def test_a_misspelt_response_does_not_take_the_block(tmp_path):

@@ -66,6 +66,7 @@ def test_a_null_in_a_list_column_is_a_gap_or_an_empty_curve(column):
     [
         pl.from_pandas,
         pa.Table.from_pandas,
+        lambda table: pl.from_pandas(table).group_by("id").agg("t", "x").to_arrow(),
         lambda table: table.convert_dtypes(dtype_backend="pyarrow"),
         lambda table: table.assign(t=table.t.dt.tz_convert(dt.timezone(dt.timedelta(hours=5.5)))),
         lambda table: table.assign(t=table.t.dt.tz_convert("dateutil/Asia/Kolkata")),
@@ -130,6 +131,7 @@ def test_dates_first_may_be_subjects_or_times():
     with pytest.raises(DataError, match="id='site' or id='when'"):
         read(data, [])
     assert_array_equal(read(data, [], id="site").curves["x"].values, SQUARE)
+    assert_array_equal(read(data.drop_vars("when").rename(when="depth"), []).curves["x"].values, SQUARE)
     assert_array_equal(read(data.rename(site="hour"), []).curves["x"].values, SQUARE.T)
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection
 from dataclasses import replace
-from difflib import get_close_matches
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,7 @@ from funcreg.data.files.sheet import Table, warn
 from funcreg.data.messages import not_found
 from funcreg.data.names import folded
 from funcreg.data.origin import UNNAMED, is_row_numbers
-from funcreg.data.times import MONTH_NAMES, month_number
+from funcreg.data.times import resembles_time
 from funcreg.data.wide import curve_columns, holds_times, unnamed_blocks
 from funcreg.exceptions import DataError
 
@@ -186,15 +185,8 @@ def _check_neighbours(
         cause = f"{table.where}, header: column {j + 1} holds numbers, but {name!r} is not a time"
         if not is_word(name) or name.startswith("#"):
             raise DataError(f"{cause}. Give it its time, or a name.")
-        if month_number(columns[0]):
-            is_damaged = bool(
-                month_number(name[:3]) or get_close_matches(name.lower(), MONTH_NAMES, cutoff=0.65)
-            )
-        else:
-            is_damaged = name[0].isdigit() or 2 * sum(map(str.isdigit, name)) >= len(name)
-        if is_damaged or (
-            not alone and id is None and j == 0 and column.dtype.kind != "f" and column.is_unique
-        ):
+        may_be_id = not alone and id is None and j == 0 and column.dtype.kind != "f" and column.is_unique
+        if may_be_id or resembles_time(name, columns[0]):
             warn(f"{cause}. It was read as a scalar, not as part of the curves or as their id=.")
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from funcreg.data.files.options import Options
 from funcreg.data.files.sheet import Bundle, Table, require
+from funcreg.data.foreign import from_arrow
 from funcreg.data.wide import split_levels
 from funcreg.exceptions import DataError
 
@@ -52,7 +53,7 @@ def read_parquet(files: list[Path], name: str, where: str, options: Options) -> 
         content = parquet.read_table(list(map(str, files)), read_dictionary=texts, partitioning="hive")
     else:
         content = parquet.ParquetFile(files[0], read_dictionary=texts).read()
-    frame = content.to_pandas()
+    frame = from_arrow(content)
     frame.attrs = {}
     if isinstance(frame.columns, pd.MultiIndex):
         return Bundle(name, where, split_levels(frame, options.id))
