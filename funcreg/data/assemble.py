@@ -161,7 +161,8 @@ def _from_table(table: pd.DataFrame, request: Request) -> Dataset:
             )
         return read_long(table, request, id, time)
     if id is not None and (id in known or (needs_times and request.is_training)):
-        table = table.set_axis(pd.Index(column_of(table, id)), axis=0)
+        table = table.copy(deep=False)
+        table.index = pd.Index(column_of(table, id))
     if not request.names:
         return _only_subjects(table.index)
     _refuse_cut(request)

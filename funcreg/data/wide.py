@@ -78,7 +78,8 @@ def split_wide(table: pd.DataFrame, request: Request) -> tuple[dict[str, Any], l
             for column in family if table.attrs else ():
                 check_column(table, column)
             frame = _columns(table, table.columns.isin(list(family)))
-            variables[name] = frame.set_axis([family[column] for column in frame.columns], axis=1)
+            frame.columns = [family[column] for column in frame.columns]  # set_axis copies in pandas 2
+            variables[name] = frame
             continue
         variables[name] = column = column_of(table, name)
         if request.needs_curve(name) and not holds_curves(column):
@@ -184,4 +185,4 @@ def _columns(table: pd.DataFrame, picked: Any) -> pd.DataFrame:
     """Return some columns, as a view if they are neighbours."""
     positions = np.flatnonzero(picked)
     together = positions[-1] - positions[0] + 1 == len(positions)
-    return table.iloc[:, slice(positions[0], positions[-1] + 1) if together else positions]
+    return table.iloc[:, slice(positions[0], positions[-1] + 1) if together else positions].copy(deep=False)
