@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from functools import cache
+from threading import Lock
+from typing import Any
 
 import numpy as np
 from scipy.linalg import eigh, lapack
@@ -17,6 +19,11 @@ def chunks(count: int, width: int, floats: int = CHUNK_FLOATS) -> Iterator[slice
     """Cut `count` rows of `width` numbers into slices of about `floats` numbers."""
     step = max(floats // max(width, 1), 1)
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def column_squares(matrix: Array) -> Array:
+    """Return the sum of squares of each column."""
+    return np.einsum("ij,ij->j", matrix, matrix)
 
 
 def eigenpairs(matrix: Array, metric: Array | None = None) -> tuple[Array, Array]:
@@ -64,6 +71,29 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+class _OneThread:
+    """Limits BLAS while any thread is inside. The setting is global, so the last to leave restores it."""
+
+    def __init__(self) -> None:
+        self._lock, self._inside = Lock(), 0
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._limit = _controller().limit(limits=1, user_api="blas")
+            self._inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._limit.restore_original_limits()
+
+
+_ONE_THREAD = _OneThread()
+
+
 def one_thread() -> AbstractContextManager:
     """Keep BLAS on one thread: on small matrices more threads are several times slower."""
-    return _controller().limit(limits=1, user_api="blas")
+    return _ONE_THREAD

@@ -1,17 +1,19 @@
 """The entry point: a formula and data make a model, which can be fitted."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from funcreg.basis.registry import CHOICES as BASES
 from funcreg.basis.registry import check_period
-from funcreg.covariance.kernels import find_kernel
+from funcreg.covariance.models import check_errors
 from funcreg.data import Layout
 from funcreg.design.build import read_formula
-from funcreg.estimation.glm import FAMILIES
 from funcreg.exceptions import ModelError, warn
+from funcreg.families import find_family
 from funcreg.fitting.fit import fit_model
 from funcreg.fitting.progress import ticker
 from funcreg.fitting.recipe import Recipe, one_of, whole_number
@@ -24,8 +26,8 @@ from funcreg.terms.base import basis_size
 class Model:
     """A formula with its data, ready to fit. Make one with `fosr`."""
 
-    def __init__(self, recipe: Recipe, training: Training) -> None:
-        self._recipe, self._training = recipe, training
+    def __init__(self, recipe: Recipe, training: Training, regroup: Callable[[Any], Training]) -> None:
+        self._recipe, self._training, self._regroup = recipe, training, regroup
 
     def __repr__(self) -> str:
         return f"<Model {self._recipe.formula.text!r}, {len(self._training.data)} subjects>"
@@ -40,6 +42,7 @@ class Model:
         cov_type: str = "robust",
         seed: int = 0,
         progress: bool | None = None,
+        groups: Any = None,
     ) -> Results:
         """Fit by penalized likelihood.
 
@@ -53,22 +56,37 @@ class Model:
             Fixes the smoothing; 0 is maximum likelihood. The paper's penalty also takes a list of candidates,
             and the adaptive one the ``lam`` table of an earlier fit.
         nu : three floats, optional
-            Fixes the error parameters; ``(0, 0, variance)`` for independent errors.
+            Fixes the errors at the named kernel, by default "gp"; ``(0, 0, variance)`` for independent errors.
+            An earlier fit's ``lam`` and ``nu`` together repeat that fit.
         cov_type : {"robust", "model", "cluster", "bootstrap"}
             The covariance behind the bands. Only "robust" allows for both a wrong kernel and smoothing bias.
         seed : int
             Of the random draws behind the bands. The fit itself is not random.
         progress : bool, optional
             Whether to show progress on stderr. By default a terminal shows it after two seconds.
+        groups : str, Series or array, optional
+            Which curves come from the same subject. A group's curves are held out together, and bands and
+            tests count groups.
 
         Returns
         -------
         Results
+
+        Examples
+        --------
+        >>> import funcreg as fr
+        >>> model = fr.fosr("y ~ f(x)", fr.simulate(60, seed=1).data)
+        >>> model.fit(groups=[curve // 3 for curve in range(60)]).converged
+        True
         """
         recipe = self._recipe.choose(penalty, criterion, lam, nu)
         cov_type, seed = one_of("cov_type", cov_type, COV_TYPES), whole_number("seed", seed, 0)
+        training = self._training
+        if groups is not None:
+            training = self._regroup(groups)
+            recipe = replace(recipe, groups=groups if isinstance(groups, str) else "groups")
         with ticker("Fitting", progress) as tick:
-            fit = fit_model(recipe, self._training, tick)
+            fit = fit_model(recipe, training, tick)
         warn(fit.notes)
         return Results(Analysis(fit, cov_type, seed))
 
@@ -85,7 +103,7 @@ def fosr(
     k: int | Sequence[int] | None = None,
     basis: str = "bspline",
     period: float | None = None,
-    errors: str = "gp",
+    errors: str = "learned",
     family: str = "gaussian",
     weights: Any = None,
     max_products: int | None = None,
@@ -113,8 +131,9 @@ def fosr(
         The kind of response basis. Without `period`, a Fourier basis wraps one step after the last time.
     period : float, optional
         Makes the response basis and the error kernel periodic: 12 for months 1 to 12.
-    errors : {"gp", "exponential", "matern", "iid"}
-        The correlation of the errors along a curve.
+    errors : {"learned", "gp", "exponential", "matern", "iid"}
+        The covariance of the errors along a curve: learned from the residuals, or a kernel. The paper's
+        penalty takes "gp" for "learned".
     family : {"gaussian", "binomial", "poisson"}
         The distribution of a scalar response.
     weights : str, Series or array, optional
@@ -132,23 +151,22 @@ def fosr(
     >>> fr.fosr("precip ~ f(temp)**2", fr.datasets.canadian_weather()).fit().nobs
     35
     """
-    parsed, family = read_formula(formula), one_of("family", family, FAMILIES)
+    parsed, distribution = read_formula(formula), find_family(family)
     one_of("basis", basis, BASES)
     period = None if period is None else check_period(period)
-    find_kernel(errors, period)
+    check_errors(errors, period)
     candidates: Any = k if pd.api.types.is_list_like(k) else [k]
     sizes = (None,) if k is None else tuple(basis_size(size, "the response") for size in candidates)
     if not sizes:
         raise ModelError("The list of values for k is empty. Give at least one, or None.")
     max_products = None if max_products is None else whole_number("max_products", max_products, 1)
     layout = Layout(id, time, align, cut, unwrap)  # type: ignore[arg-type]
-    training = read_training(parsed, data, layout, weights)
-    if not any(name in training.data.curves for name in parsed.response.variables):
-        errors = "iid"
-    elif family != "gaussian":
-        raise ModelError(
-            f"family={family!r} needs a scalar response, but {parsed.response.label} is a curve. "
-            "Use a transform such as sqrt() with the Gaussian family."
-        )
+    read = partial(read_training, parsed, data, layout, weights)
+    training = read()
+    is_scalar = not any(name in training.data.curves for name in parsed.response.variables)
+    errors = "learned" if is_scalar else errors
     named = weights if weights is None or isinstance(weights, str) else "weights"
-    return Model(Recipe(parsed, layout, sizes, basis, period, errors, family, named, max_products), training)
+    recipe = Recipe(
+        parsed, layout, sizes, basis, period, errors, distribution, named, max_products, is_scalar
+    )
+    return Model(recipe, training, read)

@@ -8,6 +8,7 @@ from typing import ClassVar
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
 
 from funcreg._typing import Array
 
@@ -36,6 +37,9 @@ class Basis(ABC):
 
     kind: ClassVar[str]
     always_periodic: ClassVar[bool] = False
+    # Whether the functions are orthonormal waves of rising frequency.
+    is_spectral: ClassVar[bool] = False
+    sums_to_one: ClassVar[bool] = False
     # Quadrature nodes on each panel: the default integrates smooth functions to rounding error.
     _nodes: ClassVar[int] = 16
 
@@ -86,6 +90,9 @@ class Basis(ABC):
         halves = np.diff(self._edges)[:, None] / 2
         u = (self._edges[:-1, None] + halves * (nodes + 1)).ravel()
         root = self._evaluate(u, order) * np.sqrt(halves * weights).reshape(-1, 1)
+        if self.sums_to_one and self.size > 100:
+            banded = csr_array(root)
+            return (banded.T @ banded).toarray()
         return root.T @ root
 
     def penalty(self, order: int) -> Array:

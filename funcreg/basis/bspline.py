@@ -16,6 +16,7 @@ class BSplineBasis(Basis):
     """Cubic B-splines, clamped at the ends or periodic. Fewer than four clamped ones have a lower degree."""
 
     kind: ClassVar[str] = "bspline"
+    sums_to_one: ClassVar[bool] = True
     _nodes: ClassVar[int] = 4
 
     @property

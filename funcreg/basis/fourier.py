@@ -18,6 +18,7 @@ class FourierBasis(Basis):
 
     kind: ClassVar[str] = "fourier"
     always_periodic: ClassVar[bool] = True
+    is_spectral: ClassVar[bool] = True
 
     @property
     def _frequencies(self) -> Array:

@@ -5,6 +5,7 @@ from numbers import Integral, Real
 
 from funcreg.basis.base import Basis
 from funcreg.basis.bspline import BSplineBasis
+from funcreg.basis.cosine import CosineBasis
 from funcreg.basis.fourier import FourierBasis
 from funcreg.basis.gaussian import GaussianBasis
 from funcreg.basis.knotted import KnottedBasis
@@ -12,7 +13,8 @@ from funcreg.exceptions import ModelError, suggest
 
 # The kinds that can be asked for by name, and all that a model can hold.
 CHOICES: dict[str, type[Basis]] = {basis.kind: basis for basis in (BSplineBasis, FourierBasis, GaussianBasis)}
-KINDS = CHOICES | {KnottedBasis.kind: KnottedBasis}
+KINDS = CHOICES | {KnottedBasis.kind: KnottedBasis, CosineBasis.kind: CosineBasis}
+MAX_BASIS_SIZE = 2000
 
 
 def check_period(period: object) -> float:

@@ -57,7 +57,7 @@ class Precision:
         """False if the kernel is approximated, as it is for long curves."""
         return self._shape.kernel is None or self.sampling.is_exact
 
-    def _of(self, curves: Rows) -> "Precision":
+    def take(self, curves: Rows) -> "Precision":
         """Return the precision of some of the curves, and keep it while there is room."""
         if self.sampling.observed is None or (isinstance(curves, slice) and curves == _ALL):
             return self
@@ -78,7 +78,7 @@ class Precision:
 
         ``curves`` says which of the sampling's curves the rows are. A complete shared grid takes any rows.
         """
-        part, data = self._of(curves), np.atleast_3d(np.asarray(rows, dtype=float))
+        part, data = self.take(curves), np.atleast_3d(np.asarray(rows, dtype=float))
         result = np.zeros(data.shape)
         for block in part.sampling.blocks(part._shape) if data.size else ():
             block.scatter(part._shape.factor(block).solve(block.gather(data)), result)
@@ -90,7 +90,7 @@ class Precision:
 
         The result has shape (1, L, L) for shared values on a complete grid, and otherwise (n, L, L).
         """
-        part, data = self._of(curves), np.asarray(values, dtype=float)
+        part, data = self.take(curves), np.asarray(values, dtype=float)
         data = data[None] if data.ndim == 2 else data
         n = len(data if part.sampling.observed is None else part.sampling.observed)
         result = np.empty((n, data.shape[2], data.shape[2]))

@@ -1,7 +1,7 @@
 """The columns of one term."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -32,6 +32,12 @@ class Block:
     scale : float
     varies_in_time, is_grouping : bool
         Whether a factor does or is.
+    order : int
+        The degree of the term in its predictors.
+    constant : bool
+        Whether the effect is the same at all times.
+    reductions : dict
+        For a product, the map from each factor's features to the principal components that it multiplies.
     """
 
     name: str
@@ -46,6 +52,9 @@ class Block:
     scale: float
     varies_in_time: bool
     is_grouping: bool
+    order: int = 1
+    constant: bool = False
+    reductions: dict[str, Array] = field(default_factory=dict)
 
     @property
     def width(self) -> int:
@@ -63,22 +72,26 @@ class Block:
         return self.name == "Intercept" and not self.factors
 
     @property
-    def order(self) -> int:
-        """The degree of the term in the special factors; 1 if it has none."""
-        return max(len(self.factors), 1)
-
-    @property
     def column_roughness(self) -> Array:
         """The roughness of each column."""
         return np.tile(self.roughness, self.width // len(self.roughness))
 
+    def reduced(self, name: str, features: Array) -> Array:
+        """Return what the term takes from a factor's features, which lie on the last axis."""
+        return features @ self.reductions[name] if name in self.reductions else features
+
+    def scalar_values(self, scalars: Mapping[str, Array]) -> Array:
+        """Return the term's (n, c) scalar columns."""
+        return np.sum([scalars[name] @ matrix for name, matrix in self.mixing.items()], axis=0)
+
     def values(self, features: Mapping[str, Array], scalars: Mapping[str, Array]) -> Array:
         """Return the columns, (n, width) or, if they vary in time, (n, m, width)."""
-        result = self.weights
+        result, own = self.weights, {name: self.reduced(name, features[name]) for name in set(self.factors)}
         for name, positions in zip(self.factors, self.monomials.T, strict=True):
-            result = result * self._per_time(features[name])[..., positions]
-        mixed = np.sum([scalars[name] @ matrix for name, matrix in self.mixing.items()], axis=0)
-        result = self._per_time(mixed)[..., None] * result[..., None, :]
+            # A lone factor takes all its features in order, and need not copy them.
+            taken = own[name] if len(self.factors) == 1 else own[name][..., positions]
+            result = self._per_time(taken) if len(self.factors) == 1 else result * self._per_time(taken)
+        result = self._per_time(self.scalar_values(scalars))[..., None] * result[..., None, :]
         result = result.reshape(*result.shape[:-2], self.width)
         result -= self.means
         result /= self.scale

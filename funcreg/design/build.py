@@ -2,28 +2,37 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from funcreg._linalg import chunks
+from funcreg._linalg import chunks, eigenpairs
 from funcreg._typing import Array
-from funcreg.basis import make_basis
+from funcreg.basis import Basis, make_basis
 from funcreg.basis.knotted import distinct_times, follow_times
-from funcreg.data import Dataset, Layout, as_dataset
+from funcreg.basis.modes import full_basis
+from funcreg.basis.registry import MAX_BASIS_SIZE
+from funcreg.data import Curves, Dataset, Layout, as_dataset
 from funcreg.design import margins
 from funcreg.design.block import Block
 from funcreg.design.design import Design
-from funcreg.design.limits import MAX_COLUMNS, check_size
 from funcreg.design.monomials import count_monomials, monomial_weights, smoothest_monomials
 from funcreg.design.response import Response
 from funcreg.exceptions import DataError, FormulaError, ModelError
 from funcreg.formula import Formula, ScalarCoding, Term, parse_formula
 from funcreg.terms import KINDS, Factor, Setting
 from funcreg.terms.variables import Argument, count_points, evaluate_curves, observed_times
+from funcreg.tuning import TUNING
 
-# A dense system of this size is searched in about a second.
-_COMFORTABLE_COEFFICIENTS = 700
+MAX_COLUMNS = 6000
+# Held at once for all curves.
+MAX_FLOATS = 5 * 10**8
+_PAPER_RESPONSE_SIZE = 10
+# Sparse curves get a response function for so many points in all, up to a size that a dense solve can take.
+_POINTS_PER_FUNCTION, _SPARSE_SIZE = 20, 40
+# The principal components of a product's factors come from at most so many curves.
+_COMPONENT_CURVES = 2000
 
 
 @dataclass(frozen=True)
@@ -38,24 +47,17 @@ class Sizes:
 
 def read_formula(text: str) -> Formula:
     """Parse a formula, and refuse products that have no meaning."""
-    formula = parse_formula(text, {name: kind.options for name, kind in KINDS.items()})
+    several = tuple(name for name, kind in KINDS.items() if kind.takes_several)
+    formula = parse_formula(text, {name: kind.options for name, kind in KINDS.items()}, several=several)
     for term in formula.terms:
         for special, power in Counter(term.specials).items():
-            if KINDS[special.kind].is_grouping and len(term.key) > 1:
-                raise FormulaError(
-                    f"{special.name} cannot be part of a product, as in {term.name}. Add it alone."
-                )
             if power > 1 and not KINDS[special.kind].repeats:
                 raise FormulaError(
                     f"{term.name} adds nothing to {special.name}, which is already curved. Remove it."
                 )
-    groupings = [special.name for special in formula.specials if KINDS[special.kind].is_grouping]
-    if len(groupings) > 1:
-        raise FormulaError(
-            f"A model takes one grouping, not {' and '.join(groupings)}. Use C() for the others."
-        )
-    if groupings and len(formula.terms) == 1:
-        raise FormulaError(f"{groupings[0]} describes departures from a population. Keep the intercept.")
+    if all(term.grouping for term in formula.terms):
+        name = formula.terms[0].name
+        raise FormulaError(f"{name} describes departures from a population. Keep the intercept.")
     return formula
 
 
@@ -64,10 +66,10 @@ def read_data(formula: Formula, data: Any, layout: Layout, extra: tuple[str, ...
     curves: list[str] = []
     scalars, either = [*formula.scalar_variables, *extra], list(formula.response.variables)
     for special in formula.specials:
-        names = special.expression.variables
-        if not KINDS[special.kind].takes_curve:
+        names, kind = special.variables, KINDS[special.kind]
+        if not kind.takes_curve:
             scalars += names
-        elif len(names) == 1:
+        elif len(names) == 1 and not kind.takes_several:
             curves += names
         else:
             either += names
@@ -76,80 +78,96 @@ def read_data(formula: Formula, data: Any, layout: Layout, extra: tuple[str, ...
     return as_dataset(data, curves=curves, scalars=scalars, either=either, layout=layout)
 
 
-def build_design(formula: Formula, data: Dataset, sizes: Sizes, paper: bool, weights: Array | None) -> Design:
+def build_design(
+    formula: Formula, data: Dataset, sizes: Sizes, paper: bool, weights: Array | None, groups: Array | None
+) -> Design:
     """Return the design of a model, for the paper's penalty or the adaptive one."""
-    kinds = [KINDS[special.kind] for special in formula.specials]
-    dense = paper or any(kind.varies_in_time or kind.is_grouping for kind in kinds)
-    time = None
-    if any(name in data.curves for name in formula.response.variables):
-        curves = evaluate_curves(formula.response, data)
-        time = Argument.of(formula.response.label, curves, sizes.period)
-        if len(time.grid) == 1:
-            raise DataError(f"{time.variable} is observed at one time only. Pass it as a scalar.")
-    setting = Setting(paper, 7 if paper else 20 if dense and time else 40, time)
+    response = _response(formula, data, sizes, paper)
+    setting = Setting(paper, response.time, formula, cache(partial(response.scores, data)), groups)
     factors = {special.name: KINDS[special.kind].fit(special, data, setting) for special in formula.specials}
-    coding = ScalarCoding.fit(formula, data.scalars)
     predictors = formula.predictor_variables
-    curve_predictors = {name: curves for name, curves in data.curves.items() if name in predictors}
+    curves = {name: variable for name, variable in data.curves.items() if name in predictors}
     design = Design(
         formula,
-        Response(formula.response, None, make_basis("bspline", 1, (0.0, 1.0))),
+        response,
         factors,
-        coding,
+        ScalarCoding.fit(formula, data.scalars),
         blocks=(),
         centrable=(),
         paper=paper,
-        axes={name: curves.axis for name, curves in curve_predictors.items()},
-        grids={name: curves.grid for name, curves in curve_predictors.items() if curves.has_common_grid},
+        axes={name: variable.axis for name, variable in curves.items()},
+        grids={name: variable.grid for name, variable in curves.items() if variable.has_common_grid},
         scalars=tuple(name for name in data.scalars if name in predictors),
     )
     scalars = design.scalar_columns(data)
-    default_limit = 28 if dense and time else int(np.clip(len(data) // 5, 55, 120))
-    blocks = _blocks(design, scalars, None if paper else sizes.max_products or default_limit)
-    design = replace(design, blocks=blocks, centrable=margins.centrable_factors(formula, scalars))
-    if time is not None:
-        n_fixed = sum(block.width for block in blocks if not block.is_grouping)
-        default = 10 if paper else int(np.clip(_COMFORTABLE_COEFFICIENTS // n_fixed, 12, 30)) if dense else 40
-        if paper or not curves.has_common_grid:
-            basis = time.make_basis(sizes.basis, sizes.k or min(default, count_points(curves)))
-        else:
-            times = distinct_times(observed_times(curves))
-            basis = follow_times(time.make_basis(sizes.basis, sizes.k or min(default, len(times))), times)
-        design = replace(design, response=Response(formula.response, time, basis))
-    elif sizes.k is not None or sizes.period is not None:
-        raise ModelError(
-            f"{formula.response.label} is a scalar, so k and period do not apply. Give them in f()."
-        )
-    check_size(design, data, dense)
+    design = replace(design, centrable=margins.centrable_factors(formula, scalars))
+    limit = sizes.max_products or int(np.clip(len(data) // TUNING.curves_per_product, *TUNING.products))
+    design = replace(design, blocks=_blocks(design, data, scalars, None if paper else limit))
+    _check_size(design, data)
     return design if paper else _standardized(design, data, weights)
 
 
-def _blocks(design: Design, scalars: dict[str, Array], limit: int | None) -> tuple[Block, ...]:
+def _response(formula: Formula, data: Dataset, sizes: Sizes, paper: bool) -> Response:
+    label = formula.response.label
+    if not any(name in data.curves for name in formula.response.variables):
+        if sizes.k is not None or sizes.period is not None:
+            raise ModelError(f"{label} is a scalar, so k and period do not apply. Give them in f().")
+        return Response(formula.response, None, make_basis("bspline", 1, (0.0, 1.0)))
+    curves = evaluate_curves(formula.response, data)
+    time = Argument.of(label, curves, sizes.period)
+    if len(time.grid) == 1:
+        raise DataError(f"{label} is observed at one time only. Pass it as a scalar.")
+    if paper:
+        basis = time.make_basis(sizes.basis, sizes.k or min(_PAPER_RESPONSE_SIZE, count_points(curves)))
+    else:
+        basis = _response_basis(time, curves, sizes)
+    return Response(formula.response, time, basis)
+
+
+def _response_basis(time: Argument, curves: Curves, sizes: Sizes) -> Basis:
+    """Give the response a function for each time, or as many as sparse curves can support."""
+    counts = curves.counts
+    supported = int(np.clip(counts.sum() // _POINTS_PER_FUNCTION, 10, _SPARSE_SIZE))
+    most = min(max(supported, 2 * int(np.median(counts))), MAX_BASIS_SIZE)
+    if not curves.has_common_grid:
+        return time.make_basis(sizes.basis, sizes.k or min(most, count_points(curves)))
+    times = observed_times(curves)
+    if sizes.k is None and sizes.basis == "bspline" and len(times) == len(time.grid) <= most:
+        return full_basis(times, time.period)
+    times = distinct_times(times)
+    return follow_times(time.make_basis(sizes.basis, sizes.k or min(most, len(times))), times)
+
+
+def _blocks(design: Design, data: Dataset, scalars: dict[str, Array], limit: int | None) -> tuple[Block, ...]:
     formula = design.formula
+    components = cache(partial(_components, design, data, limit or 0))
 
     def factors_of(term: Term) -> list[Factor]:
         return [design.factors[name] for name in margins.special_names(term)]
 
     def position(term: Term) -> tuple:
-        own = factors_of(term)
-        return any(f.is_grouping for f in own), any(f.varies_in_time for f in own), len(term.key), term.key
+        if term.grouping:
+            return (True, False)
+        return False, any(factor.varies_in_time for factor in factors_of(term)), len(term.key), term.key
 
     blocks, start = [], 0
     for term in sorted(formula.terms, key=position):
         names, (is_grouping, varies, *_) = margins.special_names(term), position(term)
-        roughness = [factor.roughness for factor in factors_of(term)]
+        reduced = {name: components(name) for name in names} if limit and len(names) > 1 else {}
+        roughness = [reduced[name][1] if reduced else design.factors[name].roughness for name in names]
         count = count_monomials(names, list(map(len, roughness)))
-        count = min(count, limit) if limit and len(names) > 1 else count
+        count = min(count, limit) if limit and reduced else count
         if not is_grouping and start + (width := count * scalars[term.name].shape[1]) > MAX_COLUMNS:
-            remedy = "max_products" if limit and len(names) > 1 else "k in its factors, as in f(x, k=5),"
+            remedy = "max_products" if reduced else "k in its factors, as in f(x, k=5),"
             raise ModelError(
                 f"The model is too large: {term.name} has {width:,} columns, and "
                 f"all terms together may have {MAX_COLUMNS:,}. Lower {remedy} or the order of the term."
             )
         monomials = smoothest_monomials(names, roughness, count)
+        total = sum((e[k] for e, k in zip(roughness, monomials.T, strict=True)), np.zeros(len(monomials)))
         # This also refuses a constant term, whatever the penalty.
         mixing = margins.standardize(term, formula, scalars)
-        if design.paper:
+        if design.paper or is_grouping:
             mixing = {term.name: np.eye(scalars[term.name].shape[1])}
         blocks.append(
             Block(
@@ -157,18 +175,57 @@ def _blocks(design: Design, scalars: dict[str, Array], limit: int | None) -> tup
                 names,
                 monomials,
                 monomial_weights(names, monomials),
-                sum((e[k] for e, k in zip(roughness, monomials.T, strict=True)), np.zeros(len(monomials))),
+                np.expm1(total) if reduced else total,
                 mixing,
-                margins.spills(term, formula, scalars, mixing),
+                {} if is_grouping else margins.spills(term, formula, scalars, mixing),
                 start,
                 means=np.zeros(len(monomials) * mixing[term.name].shape[1]),
                 scale=1.0,
                 varies_in_time=varies,
                 is_grouping=is_grouping,
+                order=max(sum(factor.order for factor in factors_of(term)), 1),
+                constant=term.constant,
+                reductions={name: axes[:, : monomials.max() + 1] for name, (axes, _) in reduced.items()},
             )
         )
         start += blocks[-1].width
     return tuple(blocks)
+
+
+def _components(design: Design, data: Dataset, most: int, name: str) -> tuple[Array, Array]:
+    """Return the map from a factor's features to its standardized principal components, and their decay.
+
+    The decay is the log of the first component's variance over each one's. Products of components resolve
+    whatever the curves vary in, however sharp, and a large random level cannot drown their shape.
+    """
+    factor, times = design.factors[name], design.response.points()
+    times = design.response.wrap(times[:: max(len(times) // 24, 1)])
+    features = factor.features(data.take(design.response.typical_rows(data, _COMPONENT_CURVES)), times)
+    features = features if design.is_centred(name) else features + factor.centre(times)
+    damping = (1 + TUNING.component_smoothing * factor.roughness) ** -0.5
+    features = features.reshape(-1, len(damping)) * damping / np.sqrt(features.size / len(damping))
+    if len(features) < len(damping):
+        variances, scores = eigenpairs(features @ features.T)
+        axes = features.T @ scores / np.sqrt(np.maximum(variances, 1e-20 * variances[-1]))
+    else:
+        variances, axes = eigenpairs(features.T @ features)
+    kept = np.flatnonzero(variances > 1e-9 * variances[-1])[::-1][:most]
+    return damping[:, None] * axes[:, kept] / np.sqrt(variances[kept]), np.log(
+        variances[-1] / variances[kept]
+    )
+
+
+def _check_size(design: Design, data: Dataset) -> None:
+    """Refuse columns that would exhaust the memory, before they are made."""
+    values, times = design.response.observed(data)
+    floats = values.size * sum(block.width for block in design.fixed if block.varies_in_time)
+    is_pooled = design.is_static and times.ndim == 1 and not np.isnan(values[:: len(values) // 100 + 1]).any()
+    floats += 0 if is_pooled else len(values) * sum(block.width for block in design.fixed)
+    if floats > MAX_FLOATS:
+        raise ModelError(
+            f"The model is too large: it would hold {floats * 8 / 1e9:.1f} GB, and the limit is "
+            f"{MAX_FLOATS * 8 / 1e9:.0f} GB. Lower k in f() or hist(), max_products or the order."
+        )
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -176,7 +233,7 @@ def _standardized(design: Design, data: Dataset, weights: Array | None) -> Desig
     """Centre the columns if there is an intercept, and give each term a mean squared norm of one."""
     values, times = design.response.observed(data)
     sums, squares, totals = np.zeros((3, design.width))
-    per_curve = design.width if design.is_static else design.width * values.shape[1]
+    per_curve = sum(block.width * (values.shape[1] if block.varies_in_time else 1) for block in design.fixed)
     for rows in chunks(len(data), per_curve):
         whole = rows.stop - rows.start == len(data)
         part = design.regressors(

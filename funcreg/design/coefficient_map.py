@@ -91,9 +91,7 @@ class CoefficientMap:
     def matrices(self) -> Iterator[tuple[slice, Array]]:
         """Yield positions in `times`, and the (points, columns) matrix that holds for them."""
         varies = any(
-            self.design.factors[name].varies_in_time and self._shift_sign(name)
-            for block in self._sources
-            for name in block.factors
+            self.design.factors[name].varies_in_time for block in self._sources for name in block.factors
         )
         steps = [slice(j, j + 1) for j in range(len(self.times))] if varies else [slice(None)]
         times = self.design.response.wrap(self.times)
@@ -146,8 +144,11 @@ class CoefficientMap:
 
     def _part(self, block: Block, time: Array) -> Array:
         factors = self.design.factors
-        shifts = {name: self._shift_sign(name) * factors[name].centre(time).ravel() for name in block.factors}
-        functions = [factors[name].functions(points) for name, points in self._slots]
+        shifts = {
+            name: block.reduced(name, self._shift_sign(name) * factors[name].centre(time).ravel())
+            for name in block.factors
+        }
+        functions = [block.reduced(name, factors[name].functions(at, time[0])) for name, at in self._slots]
         products = np.zeros((prod(map(len, functions)), len(block.monomials)))
         for places in permutations(range(len(block.factors)), len(functions)):
             if all(

@@ -8,7 +8,7 @@ import numpy as np
 from funcreg._typing import Array
 from funcreg.data import Axis, Dataset, Layout, as_dataset
 from funcreg.design.block import Block
-from funcreg.design.regressors import Regressors
+from funcreg.design.regressors import RandomColumns, Regressors
 from funcreg.design.response import Response
 from funcreg.formula import Formula, ScalarCoding
 from funcreg.terms import Factor
@@ -53,9 +53,19 @@ class Design:
         return sum(block.width for block in self.blocks)
 
     @property
+    def fixed(self) -> tuple[Block, ...]:
+        """The terms that describe the population. Their columns come first."""
+        return tuple(block for block in self.blocks if not block.is_grouping)
+
+    @property
+    def random(self) -> tuple[Block, ...]:
+        """The terms with curves for each group."""
+        return tuple(block for block in self.blocks if block.is_grouping)
+
+    @property
     def grouping(self) -> Block | None:
-        """The term with a random curve for each group, if there is one."""
-        return next((block for block in self.blocks if block.is_grouping), None)
+        """The random term with the fewest groups, if there is one."""
+        return min(self.random, key=lambda block: (len(block.monomials), block.width), default=None)
 
     @property
     def is_static(self) -> bool:
@@ -106,13 +116,14 @@ class Design:
             else values + self.factors[name].centre(times)
             for name, values in features.items()
         }  # fmt: skip
-        fixed = [block for block in self.blocks if not block.is_grouping]
-        static = [block.values(features, scalars) for block in fixed if not block.varies_in_time]
-        varying = [block.values(features, scalars) for block in fixed if block.varies_in_time]
-        count, grouping = len(next(iter(scalars.values()))), self.grouping
+        static = [block.values(features, scalars) for block in self.fixed if not block.varies_in_time]
+        varying = [block.values(features, scalars) for block in self.fixed if block.varies_in_time]
+        random = tuple(
+            RandomColumns(features[b.factors[0]], b.scalar_values(scalars), len(b.monomials))
+            for b in self.random
+        )
         return Regressors(
-            np.concatenate(static, axis=1) if static else np.empty((count, 0)),
+            np.concatenate(static, axis=1) if static else np.empty((len(next(iter(scalars.values()))), 0)),
             np.concatenate(varying, axis=2) if varying else None,
-            features[grouping.factors[0]] if grouping else None,
-            grouping.width if grouping else 0,
+            random,
         )

@@ -37,8 +37,10 @@ def _regress(
     return dict(zip(names, np.split(solution, cuts), strict=True)), target - columns @ solution
 
 
-def _family(formula: Formula, specials: Sequence[str]) -> list[Term]:
-    return [term for term in formula.terms if special_names(term) == tuple(specials)]
+def _family(formula: Formula, specials: Sequence[str], constant: bool = True) -> list[Term]:
+    """Return the terms with these special factors. A constant one can absorb only what is `constant`."""
+    terms = (term for term in formula.terms if constant or not term.constant)
+    return [term for term in terms if special_names(term) == tuple(specials)]
 
 
 def standardize(term: Term, formula: Formula, scalars: Mapping[str, Array]) -> dict[str, Array]:
@@ -49,7 +51,7 @@ def standardize(term: Term, formula: Formula, scalars: Mapping[str, Array]) -> d
     if not term.scalars:
         return {term.name: np.ones((1, 1))}
     columns = scalars[term.name]
-    family = _family(formula, special_names(term))
+    family = _family(formula, special_names(term), term.constant)
     margins = [other for other in family if other is not term and contains(term.key, other.key)]
     solution, rest = _regress(columns, margins, scalars)
     norms = np.linalg.norm(rest, axis=0)
@@ -72,7 +74,7 @@ def spills(
     for lower in dict.fromkeys(map(special_names, formula.terms)):
         if lower != names and contains(names, lower):
             for source, matrix in mixing.items():
-                solutions = _regress(scalars[source], _family(formula, lower), scalars)[0]
+                solutions = _regress(scalars[source], _family(formula, lower, term.constant), scalars)[0]
                 for target, solution in solutions.items():
                     result[target] = result.get(target, 0) + solution @ matrix
     return result
@@ -103,7 +105,7 @@ def centrable_factors(formula: Formula, scalars: Mapping[str, Array]) -> tuple[s
     def has_margin(term: Term, factor: str) -> bool:
         lower, columns = list(special_names(term)), scalars[term.name]
         lower.remove(factor)
-        rest = _regress(columns, _family(formula, lower), scalars)[1]
+        rest = _regress(columns, _family(formula, lower, term.constant), scalars)[1]
         return bool(np.linalg.norm(rest) <= 1e-8 * np.linalg.norm(columns))
 
     return tuple(

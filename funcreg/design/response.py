@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from funcreg._linalg import chunks, eigenpairs
 from funcreg._typing import Array
 from funcreg.basis import Basis
 from funcreg.data import Dataset
@@ -34,6 +35,28 @@ class Response:
             return evaluate_numbers(self.expression, data)[:, None], np.zeros(1)
         curves = evaluate_curves(self.expression, data)
         return curves.values, curves.grid
+
+    def typical_rows(self, data: Dataset, count: int) -> Array:
+        """Return at most `count` subjects at even ranks of their level, whatever the order of the rows."""
+        if len(data) <= count:
+            return np.arange(len(data))
+        values = self.observed(data)[0]
+        tilt = np.exp(np.linspace(0, 1, values.shape[1]))
+        levels = np.concatenate([values[rows] @ tilt for rows in chunks(*values.shape)])
+        if np.isnan(levels).any():
+            levels = np.concatenate([np.nan_to_num(values[rows]) @ tilt for rows in chunks(*values.shape)])
+        return np.sort(np.argsort(levels)[((np.arange(count) + 0.5) * len(data) / count).astype(int)])
+
+    def scores(self, data: Dataset, most: int = 10) -> Array:
+        """Return the leading principal scores of the response, with straight lines across its gaps."""
+        values, times = self.observed(data)
+        if times.ndim == 2 or np.isnan(values).any():
+            pairs, grid = zip(np.broadcast_to(times, values.shape), values, strict=True), self.points()
+            values = np.array([np.interp(grid, at[~np.isnan(row)], row[~np.isnan(row)]) for at, row in pairs])
+        mean = values.mean(axis=0, dtype=float)
+        parts = list(chunks(*values.shape))
+        axes = eigenpairs(sum((part := values[rows] - mean).T @ part for rows in parts))[1][:, ::-1]
+        return np.vstack([(values[rows] - mean) @ axes[:, :most] for rows in parts])
 
     def wrap(self, times: Array) -> Array:
         """Return the times at which a periodic response reads its concurrent and historical predictors."""

@@ -1,7 +1,7 @@
 """A fitted model, and the way to one."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,21 +9,59 @@ import numpy as np
 
 from funcreg._linalg import chunks, one_thread
 from funcreg._typing import Array
+from funcreg.covariance import ErrorModel
+from funcreg.covariance.models import DEFAULT_KERNEL
 from funcreg.data import Dataset
 from funcreg.design import margins
 from funcreg.design.build import Sizes, build_design
 from funcreg.design.design import Design
-from funcreg.estimation.adaptive import fit_adaptive
-from funcreg.estimation.criteria import CRITERIA
-from funcreg.estimation.estimate import EXACT, Estimate, Plan
-from funcreg.estimation.glm import check_outcomes, find_family, fit_glm, solve_working
-from funcreg.estimation.observations import Observations, observe, observe_curves
-from funcreg.estimation.paper import fit_paper, solve_paper
-from funcreg.estimation.search import Search
-from funcreg.estimation.solution import Solution, pilot_errors, pose
+from funcreg.design.functions import functions_at
 from funcreg.exceptions import DataError, ModelError
+from funcreg.families import Family
+from funcreg.fitting.adaptive import fit_adaptive
+from funcreg.fitting.criteria import CRITERIA
+from funcreg.fitting.levels import level_names
+from funcreg.fitting.loop import Loop
+from funcreg.fitting.paper import EXACT, fit_paper
 from funcreg.fitting.recipe import Recipe
+from funcreg.fitting.solution import Solution
 from funcreg.fitting.training import Training
+from funcreg.smoothing.penalties import AdaptivePenalty, PaperPenalty
+from funcreg.smoothing.prior import to_table
+from funcreg.solvers.observations import Observations, observe_curves, observe_pooled
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A fitted model's parameters.
+
+    Attributes
+    ----------
+    theta : ndarray of shape (p, k)
+        The coefficients, by column of the design and function of the response basis.
+    penalty : ndarray
+        The (terms, 5) table of the adaptive parameters by block, or the paper's lam with no axes.
+    kernel : ErrorModel or None
+        The error kernel. One that only describes a learned covariance is None until `Fit.errors` finds it.
+    weighting : {"independent", "learned", "kernel"}
+        How the points of a curve were weighed.
+    family : Family
+        With any parameters that were estimated.
+    n_nu : int
+        The number of error parameters that were estimated.
+    converged : bool
+    roots : dict
+        For each grouping, the (c, k, rank) root of the covariance of a group's c curves.
+    """
+
+    theta: Array
+    penalty: Array
+    kernel: ErrorModel | None
+    weighting: str
+    family: Family
+    n_nu: int
+    converged: bool
+    roots: dict[str, Array] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,77 +102,99 @@ class Fit:
         """The weights as the likelihood takes them."""
         return _likelihood_weights(self.recipe, self.sample)
 
-    @cached_property
+    @property
     def family(self) -> Any:
-        """The statsmodels family, or None for a Gaussian response."""
-        return None if self.recipe.family == "gaussian" else find_family(self.recipe.family)
+        """The statsmodels family, or None for a linear model."""
+        return self.estimate.family.glm
 
     @cached_property
     def observations(self) -> Observations:
         """The arrays that the estimator worked on."""
-        return observe_for(self.recipe, self.design, self.sample.data, self.weights)
+        return observe(self.recipe, self.design, self.sample, self.weights)
+
+    @property
+    def units(self) -> Array:
+        """Each training curve's independent unit: itself, its group, or the top level of its random terms."""
+        obs = self.observations
+        return np.arange(obs.count) if obs.pooled else obs.units
 
     @cached_property
     def solution(self) -> Solution:
-        """The solved equations at the estimate."""
-        with one_thread():
-            return self.solve(self.estimate.penalty)
-
-    def solve(self, penalty: Array) -> Solution:
-        """Solve the equations at another penalty, with the error parameters held."""
-        obs, blocks, estimate = self.observations, self.design.blocks, self.estimate
-        if self.family:
-            link = obs.regressors.predict(estimate.theta, obs.psi)[:, 0]
-            return solve_working(obs, blocks, self.family, link, penalty)
+        """The solved equations. A model that was loaded repeats its fit to get them."""
+        recipe, estimate = self.recipe, self.estimate
         if self.design.paper:
-            return solve_paper(obs, blocks, estimate.errors, float(penalty), estimate.n_nu)
-        return Search(pose(obs, estimate.errors), blocks, "cv", estimate.n_nu).solve(penalty)
+            nu = estimate.kernel.nu if estimate.kernel and estimate.family.is_linear else None
+            recipe = replace(recipe, lam=np.atleast_1d(estimate.penalty), nu=nu)
+        with one_thread():
+            return solve(recipe, self.design, self.observations)[0]
+
+    @cached_property
+    def errors(self) -> ErrorModel:
+        """The error kernel: the model itself, or the one that best describes a learned covariance."""
+        if self.estimate.kernel is not None:
+            return self.estimate.kernel
+        with one_thread():
+            return self.solution.kernel
 
     def link(self, data: Dataset, times: Array) -> Array:
         """Return the (n, m) linear predictor of usable subjects, at (m,) or (n, m) times."""
         design, size = self.design, times.shape[-1]
-        result = np.empty((len(data), size))
-        per_curve = design.width + size if design.is_static and times.ndim == 1 else size * 200
-        for rows in chunks(len(data), per_curve):
-            own = np.nan_to_num(
-                times if times.ndim == 1 else times[rows], nan=design.response.basis.domain[0]
-            )
+        result, basis = np.empty((len(data), size)), design.response.basis
+        shared = functions_at(basis, times) if times.ndim == 1 else None
+        per_curve = sum(block.width * (size if block.varies_in_time else 1) for block in design.fixed)
+        for rows in chunks(len(data), per_curve + size):
+            own = times if shared else times[rows]
             regressors = design.regressors(data.take(rows), own)
-            result[rows] = regressors.predict(self.estimate.theta, design.response.basis(own))
+            result[rows] = regressors.predict(self.estimate.theta, shared or functions_at(basis, own))
         return result
 
     def mean(self, link: Array) -> Array:
         """Return the mean of the response for values of the linear predictor."""
-        return self.family.fitted(link) if self.family else link
+        return self.estimate.family.mean(link)
 
 
 def _likelihood_weights(recipe: Recipe, training: Training) -> Array | None:
     """Gaussian weights are relative, so that nu describes a curve of average weight. Others count trials."""
     weights = training.weights
-    return weights / weights.mean() if weights is not None and recipe.family == "gaussian" else weights
+    return weights / weights.mean() if weights is not None and recipe.family.is_linear else weights
 
 
-def observe_for(recipe: Recipe, design: Design, data: Dataset, weights: Array | None) -> Observations:
-    """Return the arrays for a fit. Only a Gaussian response has sufficient statistics."""
-    return (observe if recipe.family == "gaussian" else observe_curves)(design, data, weights)
+def observe(recipe: Recipe, design: Design, training: Training, weights: Array | None) -> Observations:
+    """Return the arrays for a fit. Only independent curves of a linear model have sufficient statistics."""
+    if recipe.family.is_linear and training.groups is None:
+        return observe_pooled(design, training.data, weights)
+    return observe_curves(design, training.data, weights, training.groups)
 
 
-def estimate(
-    recipe: Recipe, design: Design, obs: Observations, plan: Plan, tick: Callable[[], object]
-) -> Estimate:
-    """Run the estimator that the recipe asks for."""
-    if recipe.family != "gaussian":
-        return fit_glm(obs, design.blocks, plan, recipe.family, tick)
-    return (fit_paper if design.paper else fit_adaptive)(obs, design.blocks, plan, tick)
+def solve(
+    recipe: Recipe, design: Design, obs: Observations, tick: Callable[[], object] = lambda: None
+) -> tuple[Solution, list[str]]:
+    """Run the estimator that the recipe asks for, and return its notes too."""
+    loop = Loop(obs, design.blocks, recipe.family, recipe.period, tick)
+    estimator = fit_paper if design.paper else fit_adaptive
+    try:
+        return estimator(loop, recipe.error_model(), recipe.criterion, recipe.n_nu, recipe.smoothing(design))
+    except np.linalg.LinAlgError as error:
+        raise ModelError(
+            "The equations could not be solved, as the terms are too nearly dependent for this penalty. "
+            "Raise lam or leave it to the search, lower k, or remove a term."
+        ) from error
 
 
 def fit_model(recipe: Recipe, training: Training, tick: Callable[[], object] = lambda: None) -> Fit:
     """Fit each candidate size of the response basis, and return the best by the criterion."""
+    if recipe.is_learned and recipe.nu is not None:
+        # The nu of a learned fit only describes it, and must repeat it. Any other fixes the kernel.
+        if recipe.lam is not None and recipe.lam.ndim == 2:
+            fit = fit_model(replace(recipe, nu=None), training, tick)
+            if np.allclose(fit.errors.nu, recipe.nu, rtol=1e-4, atol=0):
+                return fit
+        recipe = replace(recipe, errors="iid" if recipe.nu[0] == 0 else DEFAULT_KERNEL)
     with one_thread():
         fits = [_fit_size(recipe, training, k, tick) for k in recipe.k]
         if len(fits) == 1:
             return fits[0]
-        scores = np.array([CRITERIA[recipe.criterion](fit.solution) for fit in fits])
+        scores = np.array([CRITERIA[recipe.criterion](fit.solution, recipe.n_nu) for fit in fits])
     if not np.isfinite(scores).any():
         raise ModelError(f"{recipe.criterion} is not finite for any k. Lower k, or use another criterion.")
     return fits[int(np.nanargmin(scores))]
@@ -143,33 +203,69 @@ def fit_model(recipe: Recipe, training: Training, tick: Callable[[], object] = l
 def _fit_size(recipe: Recipe, training: Training, k: int | None, tick: Callable[[], object]) -> Fit:
     data, weights = training.data, _likelihood_weights(recipe, training)
     sizes = Sizes(k, recipe.basis, recipe.period, recipe.max_products)
-    design = build_design(recipe.formula, data, sizes, recipe.paper, weights)
+    design = build_design(recipe.formula, data, sizes, recipe.paper, weights, training.groups)
     tick()
-    obs = observe_for(recipe, design, data, weights)
-    _check_response(recipe, obs.summary.sample if obs.summary else obs)
-    try:
-        found = estimate(recipe, design, obs, recipe.plan(design), tick)
-    except np.linalg.LinAlgError as error:
-        raise ModelError(
-            "The equations could not be solved, as the terms are too nearly dependent for this penalty. "
-            "Raise lam or leave it to the search, lower k, or remove a term."
-        ) from error
+    obs = observe(recipe, design, training, weights)
+    _check_response(recipe, design, data, obs.curves)
+    solution, found = solve(recipe, design, obs, tick)
     aliased = margins.alias_notes(recipe.formula, design.scalar_columns(data))
-    notes = [*data.notes, *design.notes(data), *aliased, *found.notes]
-    if recipe.family == "gaussian" and found.errors.variance < EXACT * pilot_errors(obs).variance:
-        notes.append("The fit is exact, so nu, the criteria and the bands describe rounding errors.")
-    elif not found.converged:
-        remedy = "another errors=, or a fixed nu" if design.response.time else "or a fixed lam above 0"
-        notes.append(f"The search did not converge. Try a lower k or order, {remedy}.")
-    fit = Fit(recipe, design, replace(found, notes=()), training, tuple(notes))
-    vars(fit)["observations"] = obs
+    notes = [*data.notes, *design.notes(data), *aliased, *found, *_search_notes(solution, design)]
+    fit = Fit(recipe, design, _estimate(solution, design, recipe.n_nu), training, tuple(notes))
+    vars(fit).update(observations=obs, solution=solution)
     return fit
 
 
-def _check_response(recipe: Recipe, obs: Observations) -> None:
-    label, observed = recipe.formula.response.label, obs.sampling.observed
+def _estimate(solution: Solution, design: Design, n_nu: int) -> Estimate:
+    penalty, modes = solution.penalty, solution.outcomes.modes
+    roots = {
+        name: modes.to_basis(root.mT).mT
+        for name, root in zip(level_names(design.blocks), solution.roots, strict=True)
+    }
+    if isinstance(penalty, PaperPenalty):
+        table = np.array(penalty.lam)
+    else:
+        assert isinstance(penalty, AdaptivePenalty)
+        # A random term has a covariance in place of these parameters. Its size shows its level's variance.
+        variances = dict(zip(roots, (np.sum(root**2) for root in solution.roots), strict=True))
+        with np.errstate(divide="ignore"):
+            sizes = [penalty.prior.variance / variances[block.factors[0]] for block in design.random]
+        table = np.vstack([to_table(penalty.parameters), *([size, 1, 1, 0, 0] for size in sizes)])
+    kernel = solution.errors.kernel if solution.family.is_linear else solution.kernel
+    parts = solution.errors.name, solution.family, n_nu, solution.converged, roots
+    return Estimate(solution.theta(design.blocks), table, kernel, *parts)
+
+
+def _search_notes(solution: Solution, design: Design) -> list[str]:
+    obs, family = solution.outcomes, solution.family
+    if (
+        family.is_linear
+        and solution.deviance < EXACT * obs.n_points * obs.curves.y[obs.curves.mass > 0].var()
+    ):
+        return ["The fit is exact, so nu, the criteria and the bands describe rounding errors."]
+    notes = []
+    if not family.is_linear:
+        notes += family.notes(
+            obs.y, solution.means(solution.residuals), obs.mass, design.response.expression.label
+        )
+    if not solution.converged:
+        remedy = "another errors=, or a fixed nu" if design.response.time else "or a fixed lam above 0"
+        notes.append(f"The search did not converge. Try a lower k or order, {remedy}.")
+    if solution.system.lost_edf > 0.05 * solution.edf:
+        notes.append(
+            f"The data could support more than the {np.count_nonzero(solution.system.theta):,} coefficients "
+            "that one system may have, so the finest detail is left out. Give hist() a shorter lag, or remove a term."
+        )
+    return notes
+
+
+def _check_response(recipe: Recipe, design: Design, data: Dataset, obs: Observations) -> None:
+    label, observed, time = recipe.formula.response.label, obs.sampling.observed, design.response.time
+    if not recipe.family.is_linear:
+        values, times = design.response.observed(data)
+        recipe.family.check(
+            values, label, data.index, time and (time.labels(times) if times.ndim == 1 else times)
+        )
     values = obs.y if observed is None else obs.y[observed]
-    check_outcomes(values, recipe.family, label)
     if _is_one_curve(obs) or not np.ptp(values):
         raise DataError(
             f"{label} is the same for every subject, so there is nothing to explain. Check the data."

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from numbers import Integral
 from typing import Any, TypeVar
 
 from funcreg.exceptions import ModelError
@@ -43,9 +44,14 @@ def in_parallel(
     """Apply `work` to each item, in order, on `n_jobs` processes."""
     from joblib import Parallel, delayed
 
-    if not isinstance(n_jobs, int) or not n_jobs:
+    if not isinstance(n_jobs, Integral) or not n_jobs:
         raise ModelError(f"n_jobs must be a number of processes, or -1 for all cores, not {n_jobs!r}.")
-    outputs: Iterable[T] = Parallel(n_jobs, return_as="generator")(map(delayed(work), items))
+    try:
+        parallel = Parallel(int(n_jobs), return_as="generator")
+    except ValueError:
+        # Some of joblib's backends return all results at once.
+        parallel = Parallel(int(n_jobs))
+    outputs: Iterable[T] = parallel(map(delayed(work), items))
     done = []
     with ticker(label, progress, len(items)) as tick:
         for output in outputs:

@@ -10,13 +10,15 @@ import pandas as pd
 
 from funcreg._typing import Array
 from funcreg.covariance import ErrorModel
+from funcreg.covariance.models import DEFAULT_KERNEL, Errors, LearnedErrors, find_errors
 from funcreg.data import Layout
 from funcreg.design.design import Design
-from funcreg.estimation.criteria import CRITERIA
-from funcreg.estimation.estimate import Plan
-from funcreg.estimation.penalty import IDLE, PARAMETERS, SIZE, typical_logs
 from funcreg.exceptions import ModelError, suggest
+from funcreg.families import Family
+from funcreg.fitting.criteria import CRITERIA
 from funcreg.formula import Formula
+from funcreg.smoothing.prior import PARAMETERS, POWER_S, SIZE, from_table, to_table
+from funcreg.tuning import TUNING
 
 DEFAULT_CRITERIA = {"adaptive": "cv", "paper": "gic"}
 
@@ -43,8 +45,10 @@ class Recipe:
     ----------
     k : tuple
         The candidate sizes of the response basis; ``(None,)`` leaves it to the data.
-    weights : str or None
-        The name of the weights, for display.
+    weights, groups : str or None
+        Their names, for display.
+    is_scalar : bool
+        Whether the response is.
     lam : ndarray or None
         Candidates in one dimension, or the adaptive parameters of each term of the formula in two.
     """
@@ -55,13 +59,15 @@ class Recipe:
     basis: str
     period: float | None
     errors: str
-    family: str
+    family: Family
     weights: str | None
     max_products: int | None
+    is_scalar: bool
     penalty: str = "adaptive"
     criterion: str = "cv"
     lam: Array | None = None
     nu: tuple[float, float, float] | None = None
+    groups: str | None = None
 
     @property
     def paper(self) -> bool:
@@ -72,6 +78,18 @@ class Recipe:
     def chooses_lam(self) -> bool:
         """Whether the data choose the smoothing, freely or among candidates."""
         return self.lam is None or (self.lam.ndim == 1 and len(self.lam) > 1)
+
+    @property
+    def is_learned(self) -> bool:
+        """Whether the errors' covariance is learned, and not a named kernel."""
+        return self.errors == LearnedErrors.name
+
+    @property
+    def n_nu(self) -> int:
+        """The number of error parameters to estimate."""
+        if self.nu is not None or not self.family.is_linear:
+            return 0
+        return 1 if self.is_scalar or self.errors == "iid" else 3
 
     def choose(self, penalty: Any, criterion: Any, lam: Any, nu: Any) -> "Recipe":
         """Add the arguments of ``fit``."""
@@ -86,33 +104,46 @@ class Recipe:
         criterion = one_of(
             "criterion", DEFAULT_CRITERIA[penalty] if criterion is None else criterion, CRITERIA
         )
-        if self.family != "gaussian":
+        if not self.family.is_linear:
             if nu is not None:
-                raise ModelError(f"family={self.family!r} has no error parameters. Remove nu.")
+                raise ModelError(f"family={self.family.name!r} has no error parameters. Remove nu.")
             if penalty == "paper" and (lam is None or len(lam) > 1):
                 raise ModelError(
-                    f"With family={self.family!r}, give penalty='paper' one lam, or use 'adaptive'."
+                    f"With family={self.family.name!r}, give penalty='paper' one lam, or use 'adaptive'."
                 )
-        # A fit may fall back on independent errors, and its nu must be good for another.
-        independent = np.array_equal(np.array(nu, dtype=object, ndmin=1)[:2], [0, 0])
-        errors = "iid" if independent else self.errors
-        nu = None if nu is None else ErrorModel(errors, nu, self.period).nu
+        errors = self.errors
+        if self.is_learned and penalty == "paper" and self.family.is_linear:
+            errors = "iid" if self.is_scalar else DEFAULT_KERNEL
+        if nu is not None:
+            independent = self.is_scalar or np.array_equal(np.array(nu, dtype=object, ndmin=1)[:2], [0, 0])
+            kernel = "iid" if independent else DEFAULT_KERNEL if errors == LearnedErrors.name else errors
+            nu, errors = (
+                ErrorModel(kernel, nu, self.period).nu,
+                errors if errors == LearnedErrors.name else kernel,
+            )
         return replace(self, errors=errors, penalty=penalty, criterion=criterion, lam=lam, nu=nu)
 
-    def plan(self, design: Design) -> Plan:
-        """Return what the estimator is asked to do."""
-        errors = None if self.nu is None else ErrorModel(self.errors, self.nu, self.period)
-        penalty = self.lam
-        if self.lam is not None and not self.paper:
-            penalty = typical_logs(design.blocks)
-            if self.lam.ndim == 1:
-                penalty[:, SIZE] = np.log(self.lam[0])
-            else:
-                names = [term.name for term in self.formula.terms]
-                penalty = np.log(self.lam[[names.index(block.name) for block in design.blocks]])
-            # The intercept is never idle, as its level has no penalty.
-            penalty = np.minimum(penalty, [[IDLE - block.is_intercept] for block in design.blocks])
-        return Plan(self.criterion, self.errors, self.period, errors, penalty)
+    def error_model(self) -> Errors:
+        """Return the error model, before it has seen any residuals."""
+        return find_errors(self.errors, self.period, self.nu)
+
+    def smoothing(self, design: Design) -> Array | None:
+        """Return the paper's candidates for lam, or the fixed parameters of the population's terms."""
+        if self.lam is None or self.paper:
+            return self.lam
+        if self.lam.ndim == 1:
+            table = to_table(
+                np.array([TUNING.higher_order_centre if b.order > 1 else TUNING.centre for b in design.fixed])
+            )
+            table[:, SIZE] = self.lam[0]
+        else:
+            names = [term.name for term in self.formula.terms]
+            table = self.lam[[names.index(block.name) for block in design.fixed]]
+        # The intercept is never inactive, as its level has no penalty.
+        table[:, SIZE] = np.minimum(
+            table[:, SIZE], [1e15 if b.is_intercept else np.inf for b in design.fixed]
+        )
+        return from_table(table)
 
     def _read_lam(self, lam: Any) -> Array | None:
         if lam is None:
@@ -125,10 +156,12 @@ class Recipe:
             values = np.array(np.nan if isinstance(lam, str | bool) else lam, dtype=float, ndmin=1)
         except (TypeError, ValueError):
             values = np.full(1, np.nan)
-        if is_table and not (np.all(values > 0) and np.all(values[:, 1:] < [1e9, 1e9, 10, 10])):
+        if is_table and not (
+            np.all(values[:, :POWER_S] > 0) and np.all(abs(values[:, 1:]) < [1e9, 1e9, 20, 20])
+        ):
             raise ModelError(
-                f"A lam table needs a row for each term, and positive columns {', '.join(PARAMETERS)}, with "
-                "powers below 10. Start from the lam of a fit of the same formula."
+                f"A lam table needs a row for each term, and the columns {', '.join(PARAMETERS)}: three positive, and "
+                "powers below 20. Start from the lam of a fit of the same formula."
             )
         if not is_table and (
             values.ndim > 1 or not len(values) or not np.all((values >= 0) & (values < 1e100))

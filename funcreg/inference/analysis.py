@@ -10,8 +10,9 @@ import pandas as pd
 
 from funcreg._linalg import chunks, one_thread
 from funcreg._typing import Array
-from funcreg.estimation.criteria import CRITERIA
+from funcreg.fitting.criteria import CRITERIA
 from funcreg.fitting.fit import Fit, fit_model
+from funcreg.fitting.levels import level_names
 from funcreg.fitting.recipe import one_of
 from funcreg.inference import diagnostics
 from funcreg.inference.bootstrap import REPLICATES, bootstrap_covariance
@@ -24,17 +25,10 @@ from funcreg.inference.term_tests import term_tests
 T = TypeVar("T")
 
 
-def _robust(fit: Fit, seed: int) -> Covariance:
-    searched = not fit.design.paper and fit.recipe.lam is None
-    return robust_covariance(
-        fit.solution, fit.design.blocks, fit.estimate.penalty if searched else None, seed
-    )
-
-
 COV_TYPES: dict[str, Callable[[Fit, int], Covariance]] = {
-    "robust": _robust,
-    "model": lambda fit, seed: model_covariance(fit.solution, seed),
-    "cluster": lambda fit, seed: cluster_covariance(fit.solution, seed),
+    "robust": lambda fit, seed: robust_covariance(fit.solution, fit.design.blocks, seed),
+    "model": lambda fit, seed: model_covariance(fit.solution, fit.design.blocks, seed),
+    "cluster": lambda fit, seed: cluster_covariance(fit.solution, fit.design.blocks, seed),
     "bootstrap": lambda fit, seed: bootstrap_covariance(fit, REPLICATES, seed, 1, None),
 }
 
@@ -88,7 +82,14 @@ class Analysis:
 
         def compute() -> Measures:
             solution, obs = self.fit.solution, self.fit.observations
-            edf = np.array([solution.system.edf[block.columns].sum() for block in self.fit.design.blocks])
+            design = self.fit.design
+            levels = dict(zip(level_names(design.blocks), solution.level_edf, strict=True))
+            widths = {name: sum(b.width for b in design.random if b.factors[0] == name) for name in levels}
+            # The terms of one level share its degrees of freedom by their numbers of curves.
+            edf = np.array(
+                [solution.system.edf[block.columns].sum() for block in design.fixed]
+                + [levels[b.factors[0]] * b.width / widths[b.factors[0]] for b in design.random]
+            )
             return Measures(obs.count, obs.n_points, solution.loglik, np.where(edf < 1e-9, 0.0, edf))
 
         return self._once("measures", compute)
@@ -97,7 +98,10 @@ class Analysis:
     def criteria(self) -> dict[str, float]:
         """Every criterion, by name."""
         return self._once(
-            "criteria", lambda: {name: float(f(self.fit.solution)) for name, f in CRITERIA.items()}
+            "criteria",
+            lambda: {
+                name: float(f(self.fit.solution, self.fit.estimate.n_nu)) for name, f in CRITERIA.items()
+            },
         )
 
     @property
@@ -114,9 +118,8 @@ class Analysis:
             if fit.design.paper:
                 # The hypotheses are the same, and the tests' level is measured for the default estimator.
                 sizes = (fit.design.response.basis.size if fit.design.response.time else None,)
-                fit = fit_model(
-                    replace(fit.recipe, penalty="adaptive", criterion="cv", lam=None, k=sizes), fit.sample
-                )
+                options: dict[str, Any] = {"criterion": "cv", "errors": "learned", "lam": None, "nu": None}
+                fit = fit_model(replace(fit.recipe, penalty="adaptive", k=sizes, **options), fit.sample)
             names = [block.name for block in fit.design.blocks]
             return dict(zip(names, term_tests(fit.solution, fit.design.blocks), strict=True))
 
@@ -131,7 +134,9 @@ class Analysis:
         """Return what the bands for a new curve rest on."""
         covariance, name = self.covariance(cov_type), f"calibration {cov_type or self.cov_type}"
         tuned = int(np.count_nonzero(self.measures.edf))
-        return self._once(name, lambda: calibrate(self.fit.solution, covariance, tuned))
+        return self._once(
+            name, lambda: calibrate(self.fit.solution, self.fit.design.response.basis, covariance, tuned)
+        )
 
     @property
     def reach(self) -> Reach:
@@ -162,7 +167,8 @@ class Analysis:
         for name in ("measures", "criteria", "explained", "tests", "reach", "fingerprint"):
             getattr(self, name)
         (self.covariance if self.fit.family else self.calibrations)()
-        return replace(self, fit=replace(self.fit, training=None), known=dict(self.known))
+        estimate = replace(self.fit.estimate, kernel=self.fit.errors)
+        return replace(self, fit=replace(self.fit, estimate=estimate, training=None), known=dict(self.known))
 
 
 def curve_keys(fit: Fit) -> Array:

@@ -32,12 +32,14 @@ def spaced(count: int, most: int) -> Array:
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
-def _by_time(mapping: CoefficientMap, rows: Array) -> Iterator[tuple[int, Array, Array | None]]:
+def _by_time(
+    mapping: CoefficientMap, covariance: Covariance, rows: Array
+) -> Iterator[tuple[int, Array, Array | None]]:
     """Yield each time's position, and two matrices whose product is the function there for each row of theta.
 
     The second is None if the first is already that product.
     """
-    psi = mapping.design.response.basis(mapping.times)
+    psi = covariance.functions(mapping.design.response.basis(mapping.times))
     rows = np.ascontiguousarray(rows[:, mapping.columns].transpose(2, 0, 1))
     for steps, matrix in mapping.matrices():
         positions, is_short = np.arange(len(psi))[steps], len(matrix) <= matrix.shape[1]
@@ -56,7 +58,7 @@ def _by_time(mapping: CoefficientMap, rows: Array) -> Iterator[tuple[int, Array,
 def coefficient_errors(mapping: CoefficientMap, covariance: Covariance) -> Array:
     """Return the standard errors of a coefficient function."""
     variances = np.empty((prod(mapping.shape[:-1]), len(mapping.times)))
-    for j, left, right in _by_time(mapping, covariance.factor):
+    for j, left, right in _by_time(mapping, covariance, covariance.factor):
         pair = (left, left) if right is None else (left.T @ left @ right, right)
         variances[:, j] = np.einsum("cg,cg->g", *pair)
     return np.sqrt(np.maximum(variances, 0)).reshape(mapping.shape) * mapping.support
@@ -71,7 +73,7 @@ def coefficient_critical(
         errors = coefficient_errors(mapping, covariance)
     draws = covariance.draws(covariance.factor)
     scales, maxima = _reciprocal(errors.reshape(-1, len(mapping.times))), np.zeros(len(draws))
-    for j, left, right in _by_time(mapping, draws):
+    for j, left, right in _by_time(mapping, covariance, draws):
         standardized = left * scales[:, j] if right is None else left @ (right * scales[:, j])
         maxima = np.maximum(maxima, np.maximum(standardized.max(axis=1), -standardized.min(axis=1)))
     return float(covariance.simultaneous(maxima, alpha))
@@ -92,7 +94,7 @@ def prediction_errors(
     design: Design, covariance: Covariance, data: Dataset, times: Array, alpha: float | None = None
 ) -> tuple[Array, Array]:
     """Return the (n, m) standard errors of predictions and, given `alpha`, each curve's critical value."""
-    psi, factor = design.response.basis(times), covariance.factor
+    psi, factor = covariance.functions(design.response.basis(times)), covariance.factor
     errors, critical = np.empty((len(data), len(times))), np.full(len(data), np.nan)
     searched = spaced(len(times), _SEARCHED_TIMES)
     for rows in chunks(len(data), len(factor) * len(times), floats=2**23):

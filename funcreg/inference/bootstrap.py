@@ -7,9 +7,9 @@ import numpy as np
 
 from funcreg._linalg import one_thread
 from funcreg._typing import Array
-from funcreg.fitting.fit import Fit, estimate, observe_for
+from funcreg.fitting.fit import Fit, observe, solve
 from funcreg.fitting.progress import in_parallel
-from funcreg.inference.covariance import Covariance, from_draws
+from funcreg.inference.covariance import Covariance, group_noise, with_groups
 from funcreg.inference.scores import residual_freedom
 
 REPLICATES = 200
@@ -18,7 +18,7 @@ REPLICATES = 200
 def bootstrap_covariance(
     fit: Fit, replicates: int, seed: int, n_jobs: int, progress: bool | None
 ) -> Covariance:
-    """Refit with random weights, choosing the penalty anew each time and holding the error parameters.
+    """Refit with random weights, choosing the penalty anew each time and holding any error kernel.
 
     The weights are exponential (Rubin's Bayesian bootstrap). Drawing with replacement would put copies of a
     held-out curve among the training curves, and so spoil the cross-validation inside each refit.
@@ -26,29 +26,22 @@ def bootstrap_covariance(
     seeds = np.random.SeedSequence(seed).spawn(replicates)
     thetas = in_parallel(partial(_replicate, fit), seeds, n_jobs, "Bootstrap", progress)
     errors, solution = np.array(thetas) - fit.estimate.theta, fit.solution
-    own_curves = solution.system.group_noise(np.random.default_rng(seed), replicates)
-    errors[:, solution.problem.obs.regressors.n_fixed :] += own_curves @ solution.problem.rotation.T
-    return from_draws(errors, residual_freedom(solution), seed)
+    noise = group_noise(solution.system, np.random.default_rng(seed), replicates)
+    own = with_groups(
+        solution.system, fit.design.blocks, np.zeros((replicates, *solution.system.theta.shape)), noise
+    )
+    errors += solution.outcomes.modes.to_basis(own)
+    return Covariance(errors / np.sqrt(replicates), residual_freedom(solution), True, seed)
 
 
 def _replicate(fit: Fit, seed: np.random.SeedSequence) -> Array:
-    obs, data = fit.observations, fit.sample.data
-    units = np.arange(len(data)) if obs.summary else obs.units
-    weights = np.random.default_rng(seed).exponential(size=units.max() + 1)[units]
+    obs, recipe = fit.observations, fit.recipe
+    weights = np.random.default_rng(seed).exponential(size=obs.n_units)[fit.units]
     weights *= (1 if fit.weights is None else fit.weights) / weights.mean()
+    if fit.estimate.weighting == "kernel" and recipe.family.is_linear:
+        recipe = replace(recipe, nu=fit.errors.nu)
     with one_thread():
         obs = (
-            observe_for(fit.recipe, fit.design, data, weights)
-            if obs.summary
-            else replace(obs, weights=weights)
+            observe(recipe, fit.design, fit.sample, weights) if obs.pooled else replace(obs, weights=weights)
         )
-        # The fast solver needs columns that are centred under the new weights.
-        static = obs.regressors.static
-        shift = np.zeros(static.shape[1])
-        if obs.centred:
-            shift[1:] = (obs.weights * static[:, 0]) @ static[:, 1:] / (obs.weights @ static[:, 0] ** 2)
-        obs = replace(obs, regressors=replace(obs.regressors, static=static - static[:, :1] * shift))
-        plan = replace(fit.recipe.plan(fit.design), errors=fit.estimate.errors)
-        theta = estimate(fit.recipe, fit.design, obs, plan, lambda: None).theta
-    theta[0] -= shift @ theta[: len(shift)]
-    return theta
+        return solve(recipe, fit.design, obs)[0].theta(fit.design.blocks)

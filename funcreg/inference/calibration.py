@@ -7,10 +7,13 @@ from scipy.special import ndtri
 
 from funcreg._linalg import chunks
 from funcreg._typing import Array
-from funcreg.estimation.observations import Observations
-from funcreg.estimation.solution import Solution
+from funcreg.basis import Basis
+from funcreg.basis.modes import Modes
+from funcreg.design.functions import functions_at
+from funcreg.fitting.solution import Solution
 from funcreg.inference.bands import spaced
 from funcreg.inference.covariance import Covariance
+from funcreg.solvers.observations import Observations
 
 _MOST_CURVES = 2000
 _MOST_SCORES = 20_000
@@ -53,24 +56,27 @@ class Calibration:
         return max(value, self.critical(alpha, False)) if simultaneous else value
 
 
-def calibrate(solution: Solution, covariance: Covariance, tuned: int) -> tuple[Calibration, ...]:
+def calibrate(
+    solution: Solution, basis: Basis, covariance: Covariance, tuned: int
+) -> tuple[Calibration, ...]:
     """Return the calibration for a new subject and, if there are groups, for another curve of a known group.
 
     The held-out residuals chose the penalty of `tuned` terms, and are enlarged as for so many parameters.
     """
-    curves = solution.curves
-    obs = curves.problem.obs
+    obs = solution.problem.curves.obs
     rows = np.argsort(obs.units, kind="stable")[spaced(len(obs.y), _MOST_CURVES)]
-    factor, psi = covariance.factor[:, : obs.regressors.n_fixed], obs.psi
+    factor = covariance.factor[:, : obs.regressors.n_fixed]
+    times = obs.sampling.take(rows).times
+    psi = functions_at(basis, times, Modes(covariance.modes, np.empty(0)))
     variances = np.empty((len(rows), obs.y.shape[1]))
     for part in chunks(len(rows), len(factor) * obs.y.shape[1], floats=2**23):
-        errors = obs.regressors.take(rows[part]).predict(factor, psi if psi.ndim == 2 else psi[rows[part]])
+        errors = obs.regressors.take(rows[part]).predict(factor, psi.take(part))
         variances[part] = np.einsum("rnm,rnm->nm", errors, errors)
     optimism = np.sqrt(1 + tuned / (obs.units.max() + 1))
-    fresh = _from_residuals(obs, rows, curves.held_out * optimism, variances)
-    if obs.clusters is None:
+    fresh = _from_residuals(obs, rows, solution.held_out * optimism, variances)
+    if solution.remainder is None:
         return (fresh,)
-    return fresh, _from_residuals(obs, rows, curves.problem.corrected(curves.system), 0.0)
+    return fresh, _from_residuals(obs, rows, solution.remainder, 0.0)
 
 
 def _from_residuals(

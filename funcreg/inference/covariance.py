@@ -1,17 +1,26 @@
 """The covariance of the coefficients, kept as a factor, and its plain forms."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from funcreg._linalg import gram_root
+from funcreg._linalg import chunks, gram_root
 from funcreg._typing import Array
-from funcreg.estimation.solution import Solution
-from funcreg.inference.scores import held_out_errors, residual_freedom, unit_scores
+from funcreg.design.block import Block
+from funcreg.fitting.levels import group_rows
+from funcreg.fitting.solution import Solution
+from funcreg.inference.scores import jackknife_scores, residual_freedom, score_spread
+from funcreg.solvers.dense import DenseSystem
+from funcreg.solvers.problem import System
 
 DRAWS = 800
+# Fewer draws are made of very many coefficients, to keep to about so many numbers.
+_LEAST_DRAWS, _DRAWN_FLOATS = 240, 10**7
+# Random draws need no more accuracy from an iterative solver than this.
+DRAW_TOLERANCE = 2e-2
 # Up to this many coefficients the model-based covariance is exact, and beyond it sampled.
 _EXACT_COEFFICIENTS = 2500
 _EXACT_UNITS = 2000
@@ -19,22 +28,29 @@ _EXACT_UNITS = 2000
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """The matrix F'F, where each row of F is shaped like theta.
+    """The matrix F'F, where each row of F holds the coefficients of some functions of t.
 
     Attributes
     ----------
-    factor : ndarray of shape (rows, p, k)
+    factor : ndarray of shape (rows, p, L)
     freedom : float
         The degrees of freedom of the critical values; infinite for normal ones.
     is_sample : bool
         Whether the rows are scaled draws of the estimate's error, which need not be normal.
     seed : int
+    modes : ndarray of shape (k, L), or None
+        The functions in the response basis; None if they are the basis itself.
     """
 
     factor: Array
     freedom: float
     is_sample: bool
     seed: int
+    modes: Array | None = None
+
+    def functions(self, psi: Array) -> Array:
+        """Turn (m, k) values of the response basis into (m, L) values of the factor's functions."""
+        return psi if self.modes is None else psi @ self.modes
 
     def pointwise(self, alpha: float) -> float:
         """Return the number of standard errors in a pointwise band."""
@@ -63,30 +79,57 @@ class Covariance:
         return np.random.default_rng([self.seed, 1]).standard_normal((DRAWS, len(self.factor)))
 
 
-def model_covariance(solution: Solution, seed: int) -> Covariance:
-    """Return the inverse of the penalized information: the posterior, if kernel and penalty are right."""
-    system, problem = solution.system, solution.problem
+def count_draws(coefficients: int) -> int:
+    """Return how many draws to make of so many coefficients."""
+    return int(np.clip(_DRAWN_FLOATS // coefficients, _LEAST_DRAWS, DRAWS))
+
+
+def with_groups(system: System, blocks: Sequence[Block], errors: Array, noise: Array | None = None) -> Array:
+    """Add the groups' rows to (rows, p, L) errors of the population, with (Q, rows) `noise` of their own."""
+    random, width = system.problem.random, sum(block.width for block in blocks if block.is_grouping)
+    if random is None:
+        return np.pad(errors, [(0, 0), (0, width), (0, 0)]) if width else errors
+    assert isinstance(system, DenseSystem)
+    flat = system.problem.to_flat(errors, system.positions)
+    effects = -random.solve(system.problem.cross(system.positions) @ flat.T) + (0 if noise is None else noise)
+    return np.concatenate([errors, group_rows(blocks, random, effects, errors.shape[2])], axis=1)
+
+
+def group_noise(system: System, rng: np.random.Generator, count: int) -> Array | None:
+    """Draw errors of the standardized random effects, given the population's coefficients."""
+    return None if system.problem.random is None else system.problem.random.draw(rng, count)
+
+
+def in_modes(solution: Solution, factor: Array, freedom: float, is_sample: bool, seed: int) -> Covariance:
+    """Return the covariance with a factor in the first few modes of a fit."""
+    modes = solution.outcomes.modes.to_basis(np.eye(factor.shape[2])).T
+    return Covariance(factor / np.sqrt(len(factor)) if is_sample else factor, freedom, is_sample, seed, modes)
+
+
+def model_covariance(solution: Solution, blocks: Sequence[Block], seed: int) -> Covariance:
+    """Return the inverse of the penalized information: the posterior, if errors and prior are right."""
+    system, rng = solution.system, np.random.default_rng(seed)
     shape, size = system.theta.shape, system.theta.size
-    if size <= _EXACT_COEFFICIENTS:
+    spread = score_spread(solution) if solution.errors.is_working and solution.family.is_linear else 1.0
+    if size <= _EXACT_COEFFICIENTS and not solution.roots:
         inverse = system.solve(np.eye(size).reshape(size, *shape), 1e-7).reshape(size, size)
         root = gram_root((inverse + inverse.T) / 2).reshape(size, *shape)
-        return Covariance(root @ problem.rotation.T, np.inf, False, seed)
-    draws = problem.posterior_noise(system, np.random.default_rng(seed), DRAWS)
-    return from_draws(draws @ problem.rotation.T, np.inf, seed)
+        return in_modes(solution, root * spread, np.inf, False, seed)
+    count, parts = count_draws(size), []
+    for rows in chunks(count, size):
+        right = system.draw_scores(rng, rows.stop - rows.start)
+        right += np.sqrt(system.penalty) * rng.standard_normal(right.shape)
+        parts.append(system.solve(right, DRAW_TOLERANCE) * spread)
+    errors = with_groups(system, blocks, np.concatenate(parts), group_noise(system, rng, count))
+    return in_modes(solution, errors, np.inf, True, seed)
 
 
-def cluster_covariance(solution: Solution, seed: int) -> Covariance:
+def cluster_covariance(solution: Solution, blocks: Sequence[Block], seed: int) -> Covariance:
     """Return the jackknife sandwich over curves, or groups. It measures variance alone, and no bias."""
     system = solution.system
-    scores = unit_scores(solution, held_out_errors(solution), _EXACT_UNITS)
-    factor = system.solve(scores, 1e-4)
-    if groups := solution.problem.obs.regressors.n_groups:
-        noise = np.zeros((DRAWS, *factor.shape[1:]))
-        noise[:, -groups:] = system.group_noise(np.random.default_rng(seed), DRAWS) / np.sqrt(DRAWS)
-        factor = np.concatenate([factor, noise])
-    return Covariance(factor @ solution.problem.rotation.T, residual_freedom(solution), False, seed)
-
-
-def from_draws(errors: Array, freedom: float, seed: int) -> Covariance:
-    """Return the second moment of draws of the estimate's error."""
-    return Covariance(errors / np.sqrt(len(errors)), freedom, True, seed)
+    most = min(_EXACT_UNITS, max(_DRAWN_FLOATS // system.theta.size, _LEAST_DRAWS))
+    factor = with_groups(system, blocks, system.solve(jackknife_scores(solution, most), 1e-4))
+    if (noise := group_noise(system, np.random.default_rng(seed), DRAWS)) is not None:
+        own = with_groups(system, blocks, np.zeros((DRAWS, *system.theta.shape)), noise / np.sqrt(DRAWS))
+        factor = np.concatenate([factor, own])
+    return in_modes(solution, factor, residual_freedom(solution), False, seed)

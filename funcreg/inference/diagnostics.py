@@ -7,13 +7,14 @@ import numpy as np
 
 from funcreg._linalg import chunks
 from funcreg._typing import Array
-from funcreg.estimation.criteria import CRITERIA
-from funcreg.estimation.observations import Observations, observe_curves
-from funcreg.estimation.penalty import IDLE, SIZE
-from funcreg.estimation.solution import Solution
+from funcreg.covariance import ErrorModel
+from funcreg.covariance.models import LearnedErrors
+from funcreg.fitting.criteria import CRITERIA
 from funcreg.fitting.fit import Fit
+from funcreg.fitting.solution import as_residuals
 from funcreg.inference.bands import spaced
-from funcreg.inference.scores import held_out_errors
+from funcreg.solvers.observations import Observations, observe_curves
+from funcreg.solvers.problem import Problem
 
 # Curves with their own times are pooled around nodes that hold at least so many points.
 _POINTS_PER_NODE = 40
@@ -46,73 +47,90 @@ def _cells(obs: Observations, most: int) -> tuple[Array, Array]:
     times = obs.sampling.times
     if times.ndim == 1:
         return times, np.broadcast_to(np.arange(len(times)), obs.y.shape)
-    nodes = np.linspace(*obs.basis.domain, int(np.clip(obs.n_points // _POINTS_PER_NODE, 2, most)))
+    nodes = np.linspace(*obs.sampling.domain, int(np.clip(obs.n_points // _POINTS_PER_NODE, 2, most)))
     return nodes, np.interp(np.nan_to_num(times), nodes, np.arange(len(nodes))).round().astype(int)
 
 
-def around_mean(obs: Observations) -> Array:
-    """Return the curves' differences from the weighted mean curve, smoothed if times are not shared."""
-    mass = obs.weights[:, None] * _seen(obs)
+def mean_curve(obs: Observations) -> Array:
+    """Return the weighted mean curve at each point, smoothed if times are not shared."""
+    mass = obs.mass
     if obs.sampling.times.ndim == 1:
         totals = mass.sum(axis=0)
-        return obs.mask(obs.y - np.sum(mass * obs.y, axis=0) / np.where(totals > 0, totals, 1))
-    rows = obs.psi[_seen(obs)] * np.sqrt(mass[_seen(obs)])[:, None]
-    coefficients = np.linalg.lstsq(rows, (obs.y * np.sqrt(mass))[_seen(obs)])[0]
-    return obs.mask(obs.y - obs.psi @ coefficients)
+        return np.broadcast_to(np.sum(mass * obs.y, axis=0) / np.where(totals > 0, totals, 1), obs.y.shape)
+    nodes, cells = _cells(obs, 25)
+    totals, sums = (np.bincount(cells.ravel(), part.ravel(), len(nodes)) for part in (mass, mass * obs.y))
+    return np.interp(
+        np.nan_to_num(obs.sampling.times), nodes[totals > 0], sums[totals > 0] / totals[totals > 0]
+    )
 
 
 def explained(fit: Fit) -> Explained:
     """Return R-squared overall, held out, and along t."""
-    solution, obs = fit.solution, fit.observations
-    if fit.family:
-        y = obs.y[:, 0]
-        null = fit.family.deviance(y, np.full_like(y, np.average(y, weights=obs.weights)), obs.weights)
-        share = 1 - solution.deviance / null
-        return Explained(
-            share, 1 - solution.held_out_error * obs.count / null, np.zeros(1), np.array([share])
+    solution, obs, family = fit.solution, fit.observations, fit.estimate.family
+    if obs.pooled:
+        # The first row of sufficient statistics holds the mean, and the others the variation around it.
+        losses = solution.residuals**2, np.vstack([0 * obs.y[:1], obs.y[1:]]) ** 2
+    else:
+        means = solution.means(solution.residuals), mean_curve(obs)
+        losses = (
+            obs.mass * family.unit_deviance(obs.y, means[0]),
+            obs.mass * family.unit_deviance(obs.y, means[1]),
         )
-    # The first row of sufficient statistics holds the mean, and the others the variation around it.
-    centred = np.vstack([0 * obs.y[:1], obs.y[1:]]) if obs.summary else around_mean(obs)
     times, cells = _cells(obs, 25)
-    left, total = (
-        np.bincount(cells.ravel(), (obs.weights[:, None] * rows**2).ravel(), len(times))
-        for rows in (solution.residuals, centred)
+    left, total, size = (
+        np.bincount(cells.ravel(), part.ravel(), len(times)) for part in (*losses, obs.mass * obs.y**2)
     )
-    by_time = 1 - np.divide(left, total, out=np.full(len(times), np.nan), where=total > 0)
-    growth = (
-        solution.held_out_error * solution.curves.problem.obs.n_points / max(solution.curves.deviance, 1e-300)
+    # Where all curves agree, what is left of their variation is rounding.
+    by_time = 1 - np.divide(
+        left, total, out=np.full(len(times), np.nan), where=total > 1e-24 * size + 1e-28 * total.max()
     )
-    return Explained(1 - left.sum() / total.sum(), 1 - growth * left.sum() / total.sum(), times, by_time)
+    held_out, curves = solution.held_out_losses.sum(), solution.problem.curves
+    if obs.pooled:
+        held_out *= left.sum() / max(
+            solution.losses(curves.residuals(solution.system.theta), curves).sum(), 1e-300
+        )
+    return Explained(1 - left.sum() / total.sum(), 1 - held_out / total.sum(), times, by_time)
 
 
-def _parts(fit: Fit) -> Iterator[Solution]:
-    """Yield the fit on all the training curves, a part at a time if they were summarized."""
-    if not fit.observations.summary:
-        yield fit.solution
+def _parts(fit: Fit) -> Iterator[Problem]:
+    """Yield the problem on all the training curves, a part at a time if they were pooled."""
+    problem = fit.solution.problem
+    if not problem.obs.pooled:
+        yield problem
         return
-    for rows in chunks(len(fit.sample.data), fit.design.width + fit.observations.y.shape[1]):
+    for rows in chunks(len(fit.sample.data), fit.design.width + problem.obs.y.shape[1]):
         weights = None if fit.weights is None else fit.weights[rows]
-        yield fit.solution.on(observe_curves(fit.design, fit.sample.data.take(rows), weights))
+        yield problem.on(observe_curves(fit.design, fit.sample.data.take(rows), weights))
 
 
 def influence(fit: Fit) -> dict[str, Array]:
     """Return each curve's leverage, Cook's distance, and root mean square residuals."""
-    columns = []
+    solution, system, columns = fit.solution, fit.solution.system, []
     for part in _parts(fit):
-        problem, system = part.problem, part.system
-        cooks = problem.score_norms(system, held_out_errors(part)) / part.edf
-        sizes = [
-            np.sum(rows**2, axis=1) / problem.obs.sampling.counts for rows in (part.residuals, part.held_out)
-        ]
-        columns.append([problem.leverage(system), cooks, *np.sqrt(sizes)])
+        held_out, residuals = system.held_out(part), part.within_groups(part.residuals(system.theta))
+        norms = system.score_norms(part, held_out)
+        sizes = [np.sum(rows**2, axis=1) / part.obs.sampling.counts for rows in (residuals, held_out)]
+        columns.append([system.leverage(part), norms / solution.edf / _mean_noise(fit), *np.sqrt(sizes)])
     return dict(zip(("leverage", "cooks_distance", "rmse", "held_out_rmse"), np.hstack(columns), strict=True))
 
 
+def _mean_noise(fit: Fit) -> float:
+    edf = fit.solution.system.edf
+    noise = np.broadcast_to(getattr(fit.solution.penalty, "noise", 1.0), edf.shape)
+    return float(np.average(noise, weights=edf + 1e-12))
+
+
 def residual_covariance(fit: Fit) -> tuple[Array, Array, Array]:
-    """Return some times, the covariance there of the leverage-corrected residuals, and the fitted kernel."""
-    curves = fit.solution.curves
-    obs = curves.problem.obs
-    residuals = curves.problem.corrected(curves.system) * np.sqrt(obs.weights)[:, None]
+    """Return some times, the covariance there of the leverage-corrected residuals, and the fitted one."""
+    solution = fit.solution
+    obs = solution.problem.curves.obs
+    values = solution.system.corrected if solution.remainder is None else solution.remainder
+    model: ErrorModel | LearnedErrors = fit.errors
+    if solution.errors.is_working:
+        model = LearnedErrors(period=fit.recipe.period).updated(as_residuals(solution.problem.obs, values))
+    if fit.observations.pooled:
+        values = solution.problem.curves.residuals(solution.system.theta)
+    residuals = as_residuals(obs, values).values * np.sqrt(obs.weights)[:, None]
     times, cells = _cells(obs, 15)
     # Each curve gives a node its first point there, since an average would shrink the variance.
     values, counts = np.zeros((2, len(residuals), len(times)))
@@ -121,17 +139,15 @@ def residual_covariance(fit: Fit) -> tuple[Array, Array, Array]:
     kept = spaced(len(times), _COVARIANCE_NODES)
     values, pairs = values[:, kept], counts[:, kept].T @ counts[:, kept]
     observed = np.divide(values.T @ values, pairs, out=np.full(pairs.shape, np.nan), where=pairs > 1)
-    return times[kept], observed, fit.estimate.errors.covariance(times[kept])
+    return times[kept], observed, model.covariance(times[kept])
 
 
 def criterion_at(fit: Fit, multiplier: float) -> float:
-    """Return the criterion with the penalty of all terms that are not idle scaled together."""
-    penalty = fit.estimate.penalty.copy()
-    if fit.design.paper:
-        penalty *= multiplier
-    else:
-        penalty[penalty[:, SIZE] < IDLE, SIZE] += np.log(multiplier)
-    return CRITERIA[fit.recipe.criterion](fit.solve(penalty))
+    """Return the criterion with the penalties of all active terms scaled together."""
+    solution = fit.solution
+    return CRITERIA[fit.recipe.criterion](
+        solution.with_penalty(solution.penalty.scaled(multiplier)), fit.estimate.n_nu
+    )
 
 
 def identification_notes(fit: Fit) -> list[str]:

@@ -1,109 +1,98 @@
-"""The default covariance: draws of the estimate's error that allow for the kernel, the bias and the penalty.
+"""The default covariance: draws of the estimate's error that allow for the errors, the bias and the prior.
 
 docs/inference.md gives the construction and its measured coverage.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
-from scipy.interpolate import Akima1DInterpolator
 
 from funcreg._typing import Array
 from funcreg.design.block import Block
-from funcreg.estimation.descent import PULL
-from funcreg.estimation.penalty import IDLE, ROUGH_S, ROUGH_T, SIZE, typical_logs
-from funcreg.estimation.problem import DRAW_TOLERANCE, System
-from funcreg.estimation.search import Search
-from funcreg.estimation.solution import Solution
-from funcreg.inference.covariance import DRAWS, Covariance, from_draws
-from funcreg.inference.scores import error_proxies, held_out_errors, residual_freedom, unit_scores
+from funcreg.fitting.solution import Solution
+from funcreg.inference.covariance import (
+    DRAW_TOLERANCE,
+    Covariance,
+    count_draws,
+    group_noise,
+    in_modes,
+    with_groups,
+)
+from funcreg.inference.scores import residual_freedom, score_spread, small_sample_factors, unit_scores
+from funcreg.smoothing.penalties import AdaptivePenalty
+from funcreg.smoothing.prior import SIZE
+from funcreg.smoothing.search import maximize
+from funcreg.solvers.ridge import is_active
+from funcreg.tuning import TUNING
 
-_PENALTIES = 8
+_PRIORS = 8
 _MOST_UNITS = 1000
-# A surface is rarely as rough in all its arguments at once as the prior allows, so on average only this share
-# of the prior's variance is counted for it.
-_PRIOR_SHARE = 0.25
-_UNSEEN_ROUGHNESS = -5.0
-# The posterior of a log size is followed until its deviance has risen by this much, or to these limits.
-_NEGLIGIBLE, _SMALLEST, _LARGEST = 7.0, -23.0, 24.0
+# The roughest modes are not drawn while, under any of the priors, they add up to less edf than this.
+_NEGLIGIBLE_EDF = 0.05
 
 
-def robust_covariance(
-    solution: Solution, blocks: Sequence[Block], logs: Array | None, seed: int
-) -> Covariance:
-    """Return the default covariance. Without the `logs` of a searched penalty, the fit's own is held."""
-    rng, problem = np.random.default_rng(seed), solution.problem
-    scores = unit_scores(solution, held_out_errors(solution), _MOST_UNITS)
-    n_fixed = problem.obs.regressors.n_fixed
-    spread = np.ones(len(problem.roughness)) if problem.paper else _spread(solution)
-    systems = iter([solution.system]) if logs is None else _plausible(solution, blocks, logs, spread, rng)
-    count, errors = DRAWS // (1 if logs is None else _PENALTIES), []
-    discounted = np.concatenate([np.full(b.width, logs is not None and len(b.roughness) > 1) for b in blocks])
-    for system in systems:
+def robust_covariance(solution: Solution, blocks: Sequence[Block], seed: int) -> Covariance:
+    """Return the default covariance."""
+    rng, penalty, fixed = (
+        np.random.default_rng(seed),
+        solution.penalty,
+        [b for b in blocks if not b.is_grouping],
+    )
+    is_chosen = isinstance(penalty, AdaptivePenalty) and penalty.is_chosen
+    penalties, noise = [solution.system.penalty], score_spread(solution) ** 2
+    if isinstance(penalty, AdaptivePenalty) and is_chosen:
+        noise = np.broadcast_to(penalty.noise, solution.system.theta.shape)
+        penalties = [penalty.prior.precision(each) * noise for each in _plausible(solution, penalty, rng)]
+    problem = solution.problem.first(_count_modes(solution, penalties))
+    modes, width = problem.obs.psi.size, sum(block.width for block in blocks)
+    scalars = np.concatenate([np.full(block.width, not block.factors) for block in fixed])
+    factors = small_sample_factors(solution, np.flatnonzero(scalars))
+    count = count_draws(width * modes) // len(penalties)
+    scores = unit_scores(
+        solution.problem, solution.held_out * factors[:, None], count * len(penalties), modes
+    )
+    discounted = np.concatenate([np.full(b.width, is_chosen and len(b.roughness) > 1) for b in fixed])
+    errors = np.empty((len(penalties), count, width, modes))
+    for own, each in zip(errors, penalties, strict=True):
+        each, theta = each[:, :modes], solution.system.theta[:, :modes]
+        is_own = modes == solution.system.theta.shape[1] and not is_chosen
+        system = solution.system if is_own else problem.system(each, theta, 1e-3)
         right = np.tensordot(rng.standard_normal((count, len(scores))), scores, axes=1)
         # The share varies between draws, which widens simultaneous bands where they rest on the prior.
-        shares = np.where(discounted[:n_fixed, None], _PRIOR_SHARE * rng.exponential(size=(count, 1, 1)), 1.0)
-        prior = np.sqrt(shares * system.penalty[:n_fixed]) * spread
-        right[:, :n_fixed] += prior * rng.standard_normal(prior.shape)
-        right[:, :n_fixed] += (system.penalty * system.theta)[:n_fixed]
-        draws = system.solve(right, DRAW_TOLERANCE) + (system.theta - solution.system.theta)
-        draws[:, n_fixed:] += system.group_noise(rng, count) * spread
-        errors.append(draws @ problem.rotation.T)
-    return from_draws(np.concatenate(errors), residual_freedom(solution), seed)
+        shares = np.where(
+            discounted[:, None], TUNING.surface_share * rng.exponential(size=(count, 1, 1)), 1.0
+        )
+        spread = np.sqrt(each * noise[..., :modes]) * is_active(each / problem.mode_information)[:, None]
+        right += np.sqrt(shares) * spread * rng.standard_normal(right.shape) + each * system.theta
+        draws = system.solve(right, DRAW_TOLERANCE) + (system.theta - theta)
+        own[:] = with_groups(system, blocks, draws, group_noise(system, rng, count))
+    return in_modes(solution, errors.reshape(-1, width, modes), residual_freedom(solution), True, seed)
 
 
-def _spread(solution: Solution) -> Array:
-    """Return how many times larger the errors are in each direction than the kernel says."""
-    problem = solution.curves.problem
-    squares = np.sum(problem.direction_scores(error_proxies(solution)) ** 2, axis=0)
-    ratios = np.maximum(squares / np.einsum("nll->l", problem.information), 1e-6)
-    if problem.obs.regressors.varying is not None:
-        # Such terms tie the directions together, and unequal scales would describe data that cannot occur.
-        ratios[:] = np.average(ratios, weights=np.maximum(solution.system.edf.sum(axis=0), 1e-12))
-    return np.sqrt(ratios)
+def _count_modes(solution: Solution, penalties: Sequence[Array]) -> int:
+    """Return how many modes have a variance worth drawing."""
+    problem = solution.problem
+    if problem.obs.regressors.varying is not None or not isinstance(solution.penalty, AdaptivePenalty):
+        return problem.obs.psi.size
+    information = np.outer(problem.curve_weights @ problem.obs.regressors.static**2, problem.mode_information)
+    shares = np.mean([information / (information + each) for each in penalties], axis=0)
+    return max(int(np.count_nonzero(np.cumsum(shares.sum(axis=0)[::-1]) > _NEGLIGIBLE_EDF)), 1)
 
 
-def _plausible(
-    solution: Solution, blocks: Sequence[Block], logs: Array, spread: Array, rng: np.random.Generator
-) -> Iterator[System]:
-    """Yield the equations with each term's size drawn from its posterior, but never above the chosen one."""
-    search, typical = Search(solution.problem, blocks, "reml", solution.n_nu), typical_logs(blocks)
-    fixed, idle = np.array([not block.is_grouping for block in blocks]), logs[:, SIZE] >= IDLE
-    ordinary, start = fixed & [not block.is_intercept for block in blocks], logs.copy()
-    start[idle] = typical[idle]
-    # An effect that the search could not see may well lie in the rougher directions.
-    start[idle, ROUGH_S] = _UNSEEN_ROUGHNESS
-    if (ordinary & ~idle).any():
-        start[idle, ROUGH_T:] = logs[ordinary & ~idle][0, ROUGH_T:]
-    family, columns = search.subset(fixed)
-    evidence = solution.problem.evidence(search.penalty(start), columns, spread)
-    drawn = np.tile(start, (_PENALTIES, 1, 1))
-    for j in np.flatnonzero(ordinary).tolist():
-
-        def deviance(size: float, j: int = j) -> float:
-            trial = start.copy()
-            trial[j, SIZE] = size
-            # Adding the size makes the prior flat in the term's standard deviation, so that weak is not taken
-            # for none. An idle term gets twice that, since whatever it missed was counted as noise.
-            prior = (1 + idle[j]) * size + PULL[SIZE] * (size - typical[j, SIZE]) ** 2
-            return evidence(family.matrix(trial[fixed]))[0] + prior
-
-        sizes = np.minimum(_quantiles(deviance, start[j, SIZE]), logs[j, SIZE])
-        drawn[:, j, SIZE], start[j, SIZE] = rng.permutation(sizes), np.median(sizes)
-    for each in drawn:
-        yield solution.system if np.array_equal(each, logs) else search.solve(each).system
-
-
-def _quantiles(deviance: Callable[[float], float], start: float) -> Array:
-    """Return evenly spaced quantiles of the density ``exp(-deviance / 2)``, walking outwards from `start`."""
-    values = {start: deviance(start)}
-    for step in (1.5, -1.2):
-        at = start
-        while at == start or (values[at] < min(values.values()) + _NEGLIGIBLE and _SMALLEST < at < _LARGEST):
-            at += step
-            values[at] = deviance(at)
-    nodes = sorted(values)
-    fine = np.linspace(nodes[0], nodes[-1], 400)
-    curve = Akima1DInterpolator(nodes, [values[node] for node in nodes])(fine)
-    mass = np.cumsum(np.exp((curve.min() - curve) / 2))
-    return fine[np.searchsorted(mass, (np.arange(_PENALTIES) + 0.5) / _PENALTIES * mass[-1])]
+def _plausible(solution: Solution, penalty: AdaptivePenalty, rng: np.random.Generator) -> list[Array]:
+    """Draw the prior's parameters from their posterior, with every term active and none more shrunk."""
+    prior, problem = penalty.prior, solution.problem
+    start = penalty.parameters - penalty.correction
+    inactive = np.isinf(start[:, SIZE])
+    start[inactive, SIZE] = prior.centre[inactive, SIZE]
+    last = solution.system
+    if inactive.any():
+        last = problem.system(prior.precision(start) * penalty.noise, last.theta, 1e-2)
+    is_measured = solution.errors.is_working and np.ndim(penalty.noise) > 0
+    # A prior that is flat in each term's standard deviation does not take a weak effect for none.
+    found = maximize(problem.marginal(last, 0.0 if is_measured else None), prior, start, tilt=1.0)[0]
+    if not found.coordinates:
+        return [penalty.parameters]
+    root = np.linalg.cholesky(2 * np.linalg.inv(found.derivatives()[1]))
+    steps = rng.standard_normal((_PRIORS // 2, len(root))) @ root.T
+    return [found.moved(step) + penalty.correction for step in (*steps, *-steps)]

@@ -48,7 +48,8 @@ def independent_units(fit: Fit, groups: Any) -> Array:
         if groups not in data.scalars:
             raise DataError(f"groups={groups!r} is not a scalar of this model. Pass its values, as a Series.")
         groups = data.scalars[groups].to_numpy()
-    labels = fit.observations.clusters if groups is None else by_subject(groups, data, "groups")
+    labels = fit.units if fit.observations.is_clustered else None
+    labels = labels if groups is None else by_subject(groups, data, "groups")
     if labels is not None and pd.isna(labels).any():
         raise DataError("groups has missing values. Give every subject a group.")
     order, units = np.argsort(curve_keys(fit), kind="stable"), np.empty(len(data), dtype=int)
@@ -90,19 +91,9 @@ def _score(fit: Fit, held: Array) -> Array:
     except FuncregError as error:
         raise type(error)(f"A fold of the cross-validation failed, so try more folds. {error}") from error
     mean = _mean_curve(*fit.design.response.observed(training.data), training.weights, times)
-    if fit.family:
-        return np.array(
-            [
-                *(fit.family.resid_dev(values[:, 0], m[:, 0]) ** 2 for m in (predicted, mean)),
-                1 + 0 * values[:, 0],
-            ]
-        )
-    return np.array(
-        [
-            *(np.nansum((values - m) ** 2, axis=1) for m in (predicted, mean)),
-            np.sum(~np.isnan(values), axis=1),
-        ]
-    )
+    seen = ~np.isnan(values)
+    deviances = (refit.estimate.family.unit_deviance(np.where(seen, values, m), m) for m in (predicted, mean))
+    return np.array([*(np.sum(each, axis=1, where=seen) for each in deviances), seen.sum(axis=1)])
 
 
 def _mean_curve(values: Array, times: Array, weights: Array | None, at: Array) -> Array:

@@ -95,7 +95,7 @@ def _fill(template: str, names: dict) -> Markup:
 
 
 def _remarks(fit: Fit) -> list[Markup]:
-    design, errors, remarks = fit.design, fit.estimate.errors, []
+    design, errors, remarks = fit.design, fit.errors, []
     if any(design.factors[name].takes_curve for name in design.centrable):
         remarks.append(Markup("A curve marked {} is its difference from the mean curve.").format(_MEAN))
     if any(len(labels) > 1 for labels in design.coding.labels.values()):

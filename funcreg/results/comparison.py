@@ -34,7 +34,7 @@ def compare(*results: Results, folds: int | None = 5, seed: int = 0, n_jobs: int
     ----------
     *results : Results
     folds : int or None
-        Every model is refitted on the same folds, of whole groups if a model has ``re()``. None skips this.
+        Every model is refitted on the same folds, of whole groups if a model has ``re()`` or ``groups``. None skips this.
     seed, n_jobs
         As in `Results.cross_validate`.
 
@@ -62,7 +62,7 @@ def compare(*results: Results, folds: int | None = 5, seed: int = 0, n_jobs: int
     if folds is not None:
         if any(each._fit.training is None for each in results):
             raise ModelError("A model saved without its data cannot be refitted. Compare with folds=None.")
-        leader = next((each._fit for each in results if each._fit.design.grouping), first._fit)
+        leader = next((each._fit for each in results if each._fit.observations.is_clustered), first._fit)
         ranked = independent_units(leader, None)[np.argsort(curve_keys(leader), kind="stable")]
         for row, each in zip(rows, results, strict=True):
             units = np.empty_like(ranked)

@@ -63,7 +63,9 @@ class Prediction:
         """
         analysis, fit, alpha = self._analysis, self._analysis.fit, check_level(alpha)
         if obs and fit.family:
-            raise ModelError(f"family={fit.recipe.family!r} has bands for the mean only. Leave obs=False.")
+            raise ModelError(
+                f"family={fit.recipe.family.name!r} has bands for the mean only. Leave obs=False."
+            )
         covariance = analysis.covariance(self._cov_type)
         level = alpha if simultaneous and not obs else None
         with one_thread():
@@ -91,11 +93,9 @@ class Prediction:
 
     def _for_new_curves(self, errors: Array, alpha: float, simultaneous: bool) -> tuple[Array, Array]:
         design, calibrations = self._analysis.fit.design, self._analysis.calibrations(self._cov_type)
-        kinds, times = np.zeros(len(errors), dtype=int), self._times
+        kinds, times = np.zeros(len(errors), dtype=int), design.response.wrap(self._times)
         if design.grouping and len(errors):
             kinds += design.factors[design.grouping.factors[0]].features(self._data, times) >= 0
-        if (time := design.response.time) and time.period:
-            times = time.domain[0] + (times - time.domain[0]) % time.period
         if simultaneous and not calibrations[0].resolves(alpha):
             count = len(calibrations[0].by_curve)
             warn([f"{count} curves are too few to calibrate alpha={alpha:g}: the level is a guess."])

@@ -5,11 +5,11 @@ import pandas as pd
 
 from funcreg._linalg import one_thread
 from funcreg.data.curves import trusted_curves
-from funcreg.estimation.penalty import IDLE, PARAMETERS
 from funcreg.exceptions import ModelError
 from funcreg.inference import diagnostics
 from funcreg.inference.analysis import Analysis
 from funcreg.results.prediction import Prediction
+from funcreg.smoothing.prior import PARAMETERS
 
 _LARGEST_COVARIANCE = 12_000
 
@@ -53,16 +53,13 @@ class Statistics:
     @property
     def nu(self) -> tuple[float, float, float]:
         """The errors' correlated variance, its rate of decay, and their independent variance."""
-        return self._fit.estimate.errors.nu
+        return self._fit.errors.nu
 
     @property
     def lam(self) -> float | pd.DataFrame:
-        """The paper's λ, or the adaptive parameters by term, with an infinite size for an idle term."""
+        """The paper's λ, or the adaptive parameters by term, with an infinite size for an inactive term."""
         penalty = self._fit.estimate.penalty
-        if self._fit.design.paper:
-            return float(penalty)
-        values = np.where(penalty >= IDLE, np.inf, np.exp(penalty))
-        return self._by_term(values, PARAMETERS)
+        return float(penalty) if self._fit.design.paper else self._by_term(penalty, PARAMETERS)
 
     @property
     def edf(self) -> float:
@@ -109,7 +106,8 @@ class Statistics:
             raise ModelError(
                 f"The covariance of {size:,} coefficients is too large to form. Use conf_int, or lower k."
             )
-        factor, index = self._analysis.covariance(cov_type).factor.reshape(-1, size), self.params.index
+        covariance, index = self._analysis.covariance(cov_type), self.params.index
+        factor = (covariance.factor @ covariance.functions(np.eye(self.k)).T).reshape(-1, size)
         return pd.DataFrame(factor.T @ factor, index, index)
 
     @property

@@ -87,7 +87,7 @@ def number(value: float, digits: int = 4) -> str:
 def describe_sample(results: Statistics) -> dict[str, str]:
     """Return the facts about the data and the estimator."""
     fit, analysis = results._fit, results._analysis
-    recipe, time, errors = fit.recipe, fit.design.response.time, fit.estimate.errors
+    recipe, time, errors = fit.recipe, fit.design.response.time, fit.errors
     penalty = "none (ML)" if fit.design.paper and results.lam == 0 else recipe.penalty
     facts = {"Curves" if time else "Subjects": f"{results.nobs:,}"}
     if time:

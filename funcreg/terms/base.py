@@ -1,6 +1,7 @@
 """What every kind of factor provides."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
 from typing import ClassVar
@@ -8,12 +9,14 @@ from typing import ClassVar
 import numpy as np
 
 from funcreg._typing import Array
+from funcreg.basis.registry import MAX_BASIS_SIZE
 from funcreg.data import Dataset
 from funcreg.exceptions import ModelError
-from funcreg.formula import Expression, Special
+from funcreg.formula import Expression, Formula, Special
 from funcreg.terms.variables import Argument
 
-MAX_BASIS_SIZE = 500
+# The default size of a predictor's basis under the paper's penalty.
+PAPER_SIZE = 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,15 +27,20 @@ class Setting:
     ----------
     paper : bool
         Whether the penalty is the paper's.
-    size : int
-        The largest default basis for a predictor.
     time : Argument or None
         The response's times; None for a scalar response.
+    formula : Formula
+    response : callable
+        Returns (n, r) leading principal scores of the response.
+    groups : ndarray of shape (n,), or None
+        Codes of the curves that must be held out together.
     """
 
     paper: bool
-    size: int
     time: Argument | None
+    formula: Formula
+    response: Callable[[], Array]
+    groups: Array | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +63,12 @@ class Factor(ABC):
     kind: ClassVar[str]
     options: ClassVar[tuple[str, ...]] = ()
     takes_curve: ClassVar[bool] = True
+    # Whether it takes a list of variables, each a curve or a scalar.
+    takes_several: ClassVar[bool] = False
     # Whether the features depend on the response's time.
     varies_in_time: ClassVar[bool] = False
+    # What it adds to the order of a term. A term of order two or more is kept only if it predicts better.
+    order: ClassVar[int] = 1
     # Whether the factor may be multiplied by itself.
     repeats: ClassVar[bool] = True
     # Whether the features are indicators of groups, which are given as codes.
@@ -78,8 +90,8 @@ class Factor(ABC):
         """Return what was subtracted from the features, in a shape that broadcasts against them."""
         return np.zeros(len(self.roughness))
 
-    def functions(self, points: Array) -> Array:
-        """Return, for points of the argument, the (len(points), K) functions that the features weigh."""
+    def functions(self, points: Array, time: float) -> Array:
+        """Return the (len(points), K) functions of the argument that the features at `time` weigh."""
         return np.ones((1, 1))
 
     def support(self, points: Array, time: float) -> Array:

@@ -36,12 +36,7 @@ class ConcurrentFactor(PointwiseFactor):
 
     def features(self, data: Dataset, times: Array) -> Array:
         """Return each curve's difference from the mean, held level beyond its first and last points."""
-        lines = self.deviations(data)
-        last = np.maximum(lines.last_point(times), 0)
-        start, value, slope = (
-            np.take_along_axis(a, last, axis=1) for a in (lines.times, lines.values, lines.slopes)
-        )
-        return (value + slope * np.maximum(times - start, 0))[..., None]
+        return self.deviations(data).at(times)[..., None]
 
     def centre(self, times: Array) -> Array:
         """Return the mean curve."""

@@ -6,24 +6,29 @@ from numbers import Real
 from typing import ClassVar
 
 import numpy as np
+from numpy.polynomial.legendre import leggauss
 from scipy.interpolate import CubicHermiteSpline, PPoly
 
+from funcreg._linalg import chunks
 from funcreg._typing import Array
 from funcreg.basis import Basis, make_basis
-from funcreg.basis.modes import directions
+from funcreg.basis.knotted import follow_times
+from funcreg.basis.modes import find_modes, paper_modes
+from funcreg.basis.registry import MAX_BASIS_SIZE
 from funcreg.data import Dataset
 from funcreg.exceptions import ModelError
 from funcreg.formula import Special
-from funcreg.terms.base import Setting, basis_size
-from funcreg.terms.pointwise import PointwiseFactor, Polylines
-from funcreg.terms.variables import Argument
+from funcreg.terms.base import PAPER_SIZE, Setting, basis_size
+from funcreg.terms.pointwise import PointwiseFactor, Polylines, pick
+from funcreg.terms.variables import Argument, evaluate_curves
 
-_DEFAULT_SIZE = 14
+# The default basis has a function for each lag, as far as so many features in all allow.
+_FEATURES, _SMALLEST, _LARGEST = 2 * 10**7, 14, 120
 
 
 @dataclass(frozen=True, eq=False)
 class HistoricalFactor(PointwiseFactor):
-    """The integrals of a curve against rotated basis functions, over a window that ends at t.
+    """The integrals of a curve over a window that ends at t, against the modes of a basis in its own time.
 
     The curve is not smoothed, since smoothing looks ahead. Its points up to t are joined by lines, and
     its difference from the mean curve is held level from the last of them until t.
@@ -41,20 +46,34 @@ class HistoricalFactor(PointwiseFactor):
 
     @classmethod
     def fit(cls, special: Special, data: Dataset, setting: Setting) -> "HistoricalFactor":
-        """Learn the mean curve and choose the basis."""
+        """Learn the mean curve, and choose the basis: in s for the paper's penalty, and otherwise in lag."""
         source, mean = cls.fit_mean(special, data, setting)
         lag = special.options.get("lag")
         if lag is not None and (
             not isinstance(lag, Real) or isinstance(lag, bool) or not 0 < float(lag) < np.inf
         ):
             raise ModelError(f"lag for {special.name} must be a positive length of time, not {lag!r}.")
-        default = min(setting.size, _DEFAULT_SIZE, len(source.grid))
-        basis = make_basis(
-            "bspline", basis_size(special.options.get("k", default), special.name), source.domain
-        )
-        rotation, roughness = directions(basis, setting.paper)
         window = None if lag is None else float(lag)
-        return cls(special.expression, source, roughness, source, mean, basis, rotation, window)
+        if setting.paper:
+            size = basis_size(special.options.get("k", min(PAPER_SIZE, len(source.grid))), special.name)
+            basis = make_basis("bspline", size, source.domain)
+            modes = paper_modes(basis)
+            rotation = modes.of(np.eye(size))
+            return cls(special.expression, source, modes.roughness, source, mean, basis, rotation, window)
+        assert setting.time is not None
+        longest = min(window or np.inf, setting.time.domain[1] - source.domain[0])
+        curves = evaluate_curves(special.expression, data)
+        step = np.nanmedian(np.diff(curves.grid, axis=-1))
+        lags = np.r_[np.arange(0, longest - step / 100, max(step, longest / MAX_BASIS_SIZE)), longest]
+        lags = lags if len(lags) > 1 else np.array([0, longest])
+        most = np.clip(_FEATURES // (len(data) * len(setting.time.grid)), _SMALLEST, _LARGEST)
+        size = basis_size(special.options.get("k", min(most, len(lags))), special.name)
+        basis = follow_times(make_basis("bspline", size, (0.0, longest)), np.linspace(0, longest, len(lags)))
+        modes = find_modes(basis)
+        rotation = modes.of(np.eye(size))
+        return LagFactor(
+            special.expression, source, modes.roughness, source, mean, basis, rotation, window, lags
+        )
 
     def features(self, data: Dataset, times: Array) -> Array:
         """Return the integrals of each curve's difference from the mean curve."""
@@ -66,8 +85,8 @@ class HistoricalFactor(PointwiseFactor):
         known = np.full_like(flat, self.source.domain[1])
         return self._window_integrals(mean, flat, known).reshape(*times.shape, -1)
 
-    def functions(self, points: Array) -> Array:
-        """Return the rotated basis functions."""
+    def functions(self, points: Array, time: float) -> Array:
+        """Return the modes."""
         return self.basis(points) @ self.rotation
 
     def support(self, points: Array, time: float) -> Array:
@@ -83,11 +102,12 @@ class HistoricalFactor(PointwiseFactor):
     def _second_integral(self) -> PPoly:
         nodes = np.linspace(*self.basis.domain, 32 * self.basis.size + 1)
         first = self.basis.integral(nodes) @ self.rotation
-        return CubicHermiteSpline(nodes, first, self.functions(nodes)).antiderivative()
+        return CubicHermiteSpline(nodes, first, self.functions(nodes, 0.0)).antiderivative()
 
     def _window_integrals(self, lines: Polylines, times: Array, known_until: Array) -> Array:
         """Integrate by parts, which is exact for straight pieces."""
         low, high = self.basis.domain
+        lines = Polylines(np.broadcast_to(lines.times, lines.values.shape), lines.values)
         rows, slopes = np.arange(len(lines.times))[:, None], lines.slopes
         at_points = self._second_integral(np.clip(lines.times, low, high))
         bends = np.zeros_like(at_points)
@@ -104,3 +124,43 @@ class HistoricalFactor(PointwiseFactor):
             return value[..., None] * (self.basis.integral(end) @ self.rotation) - by_parts
 
         return integral_to(times) if self.lag is None else integral_to(times) - integral_to(times - self.lag)
+
+
+@dataclass(frozen=True, eq=False)
+class LagFactor(HistoricalFactor):
+    """The same integrals against modes in the lag t - s, so that a short lag needs few of them.
+
+    Attributes
+    ----------
+    lags : ndarray
+        The curve is read at these distances before t, and joined by lines between them.
+    """
+
+    lags: Array
+
+    def functions(self, points: Array, time: float) -> Array:
+        """Return the modes at the lags of some points."""
+        return self.basis(np.clip(time - points, *self.basis.domain)) @ self.rotation
+
+    @cached_property
+    def _panel_weights(self) -> tuple[Array, Array]:
+        """The integrals of the modes over each panel, against the lines that peak at its two ends."""
+        nodes, weights = leggauss(4)
+        share, widths = (nodes + 1) / 2, np.diff(self.lags)[:, None]
+        values = self.basis(self.lags[:-1, None] + widths * share) @ self.rotation * widths[..., None]
+        return (weights * (1 - share) / 2) @ values, (weights * share / 2) @ values
+
+    def _window_integrals(self, lines: Polylines, times: Array, known_until: Array) -> Array:
+        near, far = self._panel_weights
+        result = np.empty((len(lines.values), times.shape[-1], near.shape[1]))
+        for rows in chunks(len(result), times.shape[-1] * len(self.lags), floats=2**18):
+            own = Polylines(lines.times if len(lines.times) == 1 else lines.times[rows], lines.values[rows])
+            at, until = (array[None] if array.ndim == 1 else array[rows] for array in (times, known_until))
+            known = own.last_point(until)
+            points = np.minimum(at[..., None] - self.lags, pick(own.times, np.maximum(known, 0))[..., None])
+            values = own.at(points.reshape(len(points), -1)).reshape(-1, *points.shape[1:])
+            # The share of each panel that lies inside the domain, once the curve has begun.
+            inside = ((at - self.source.domain[0])[..., None] - self.lags[:-1]) / np.diff(self.lags)
+            inside = np.clip(inside, 0, 1) * (known >= 0)[..., None]
+            result[rows] = (values[..., :-1] * inside) @ near + (values[..., 1:] * inside) @ far
+        return result

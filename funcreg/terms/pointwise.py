@@ -32,7 +32,9 @@ class Polylines:
 
     @classmethod
     def through(cls, grid: Array, values: Array) -> "Polylines":
-        """Pack the observed points of (n, m) values."""
+        """Pack the observed points of (n, m) values. Complete curves on one grid share a row of times."""
+        if grid.ndim == 1 and not np.isnan(values).any():
+            return cls(grid[None], values)
         times = np.where(np.isnan(values), np.inf, grid)
         order = np.argsort(times, axis=1, kind="stable")
         packed = (np.take_along_axis(array, order, axis=1) for array in (times, np.nan_to_num(values)))
@@ -49,11 +51,24 @@ class Polylines:
 
     def last_point(self, at: Array) -> Array:
         """Return, for (m,) or (n, m) times, the position of each curve's last point by then, or -1."""
+        if len(self.times) == 1:
+            return np.searchsorted(self.times[0], np.atleast_2d(at), side="right") - 1
         at = np.broadcast_to(at, (len(self.times), at.shape[-1]))
         found = [
             np.searchsorted(own, wanted, side="right") for own, wanted in zip(self.times, at, strict=True)
         ]
         return np.array(found).reshape(at.shape) - 1
+
+    def at(self, times: Array) -> Array:
+        """Return the (n, q) values at (q,) or (n, q) times, held level beyond the first and last points."""
+        last = np.maximum(self.last_point(times), 0)
+        start, value, slope = (pick(array, last) for array in (self.times, self.values, self.slopes))
+        return value + slope * np.maximum(times - start, 0)
+
+
+def pick(array: Array, positions: Array) -> Array:
+    """Take positions along each row. Either argument may have one row for all."""
+    return array[:, positions[0]] if len(positions) == 1 else np.take_along_axis(array, positions, axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +80,7 @@ class PointwiseFactor(Factor):
     source : Argument
         The predictor's times.
     mean : ndarray
-        The smoothed mean curve at ``source.grid``.
+        The mean curve at ``source.grid``, smoothed if the curves are incomplete.
     """
 
     source: Argument
@@ -87,6 +102,8 @@ class PointwiseFactor(Factor):
                 f"{special.name} compares the times of {label} with those of {setting.time.variable}, but "
                 "they do not overlap or are of different kinds. Give both in the same units."
             )
+        if curves.is_complete and not setting.paper:
+            return source, curves.values.mean(axis=0, dtype=float)
         basis = make_basis("bspline", min(_MEAN_BASIS_SIZE, count_points(curves)), curves.domain)
         return source, basis(source.grid) @ Smoother.fit(curves.values, curves.grid, basis, name=label).mean
 

@@ -9,16 +9,17 @@ import pandas as pd
 from funcreg._typing import Array
 from funcreg.data import Dataset
 from funcreg.exceptions import DataError, ModelError
-from funcreg.formula import Special
+from funcreg.formula import Expression, Special
 from funcreg.terms.base import Factor, Setting
 from funcreg.terms.variables import Argument, evaluate_scalar
 
 
 @dataclass(frozen=True, eq=False)
 class RandomCurveFactor(Factor):
-    """The indicators of the training groups."""
+    """The indicators of the training groups: the combinations of `expression` and those `within` it."""
 
     argument: Argument
+    within: tuple[Expression, ...] = ()
 
     kind: ClassVar[str] = "re"
     takes_curve: ClassVar[bool] = False
@@ -34,21 +35,26 @@ class RandomCurveFactor(Factor):
             raise ModelError(
                 f"{special.name} needs its own variance. Use penalty='adaptive' with lam above 0."
             )
-        label = special.expression.label
-        levels = pd.Index(pd.factorize(evaluate_scalar(special.expression, data), sort=True)[1])
+        label = ":".join(expression.label for expression in special.expressions)
+        levels = _labels(special.expressions, data).factorize(sort=True)[1]
         if not 3 <= len(levels) < len(data):
             raise DataError(
                 f"{special.name} needs at least 3 groups, some with repeated curves, but {label} has "
                 f"{len(levels)} values in {len(data)} curves. Remove it, or use C({label}) for few groups."
             )
-        return cls(special.expression, Argument.of_levels(label, levels), np.zeros(len(levels)))
+        return cls(
+            special.expression,
+            Argument.of_levels(label, levels),
+            np.zeros(len(levels)),
+            special.expressions[1:],
+        )
 
     def features(self, data: Dataset, times: Array) -> Array:
         """Return each curve's group as a position, and -1 for a new group."""
         assert self.argument.levels is not None
-        return self.argument.levels.get_indexer(pd.Index(evaluate_scalar(self.expression, data)))
+        return self.argument.levels.get_indexer(_labels((self.expression, *self.within), data))
 
-    def functions(self, points: Array) -> Array:
+    def functions(self, points: Array, time: float) -> Array:
         """Return the indicators of some groups."""
         return (points[:, None] == self.argument.grid).astype(float)
 
@@ -57,6 +63,11 @@ class RandomCurveFactor(Factor):
         if not (new := np.count_nonzero(self.features(data, np.zeros(1)) < 0)):
             return []
         return [
-            f"{new} of {len(data)} curves belong to a new {self.expression.label}, "
+            f"{new} of {len(data)} curves belong to a new {self.argument.variable}, "
             "and are predicted at the population level."
         ]
+
+
+def _labels(expressions: tuple[Expression, ...], data: Dataset) -> pd.Index:
+    columns = [evaluate_scalar(expression, data) for expression in expressions]
+    return pd.Index(columns[0]) if len(columns) == 1 else pd.MultiIndex.from_arrays(columns).to_flat_index()

@@ -7,14 +7,15 @@ import numpy as np
 
 from funcreg._typing import Array
 from funcreg.basis import Basis, make_basis
-from funcreg.basis.modes import directions
+from funcreg.basis.modes import find_modes
 from funcreg.data import Axis, Dataset
 from funcreg.exceptions import DataError, ModelError
 from funcreg.formula import Special
 from funcreg.terms.base import Factor, Setting, basis_size
 from funcreg.terms.variables import Argument, evaluate_numbers
 
-_DEFAULT_SIZE = 10
+# One function for so many distinct values, from the smallest size to the largest.
+_VALUES_PER_FUNCTION, _SMALLEST, _LARGEST = 5, 10, 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,23 +40,26 @@ class SmoothFactor(Factor):
         label, values = special.expression.label, evaluate_numbers(special.expression, data)
         if (distinct := len(np.unique(values))) < 3:
             raise DataError(f"{special.name} needs at least 3 different values. Write {label} without s().")
-        size = basis_size(special.options.get("k", min(_DEFAULT_SIZE, distinct)), special.name)
+        most = _SMALLEST if setting.paper else np.clip(distinct // _VALUES_PER_FUNCTION, _SMALLEST, _LARGEST)
+        size = basis_size(special.options.get("k", min(most, distinct)), special.name)
         if size < 2:
             raise ModelError(f"k for {special.name} must be at least 2.")
-        argument = Argument(label, Axis(label), np.linspace(values.min(), values.max(), 41))
+        argument = Argument(
+            label, Axis(label), np.linspace(values.min(), values.max(), max(41, 2 * size + 1))
+        )
         basis = make_basis("bspline", size, argument.domain)
-        rotation, roughness = directions(basis, paper=False)
-        # The first direction is the constant, which belongs to the intercept.
-        rotation, roughness = rotation[:, 1:], roughness[1:]
+        modes = find_modes(basis)
+        # The first mode is the constant, which belongs to the intercept.
+        rotation, roughness = modes.of(np.eye(size))[:, 1:], modes.roughness[1:]
         return cls(
             special.expression, argument, roughness, basis, rotation, basis(values).mean(axis=0) @ rotation
         )
 
     def features(self, data: Dataset, times: Array) -> Array:
         """Return the splines at each subject's value."""
-        return self.functions(evaluate_numbers(self.expression, data))
+        return self.functions(evaluate_numbers(self.expression, data), 0.0)
 
-    def functions(self, points: Array) -> Array:
+    def functions(self, points: Array, time: float) -> Array:
         """Return the splines, held level outside the training range."""
         return self.basis(np.clip(points, *self.basis.domain)) @ self.rotation - self.means
 

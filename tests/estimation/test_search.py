@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import synthetic
-
-import funcreg as fr
 from funcreg.estimation.equations import Factorization
 from funcreg.estimation.gappy import IterativeSystem
 from funcreg.estimation.ridge import BatchedRidges, SpectralRidges
+
+import funcreg as fr
 
 pytestmark = pytest.mark.filterwarnings("ignore::funcreg.FuncregWarning")
 

@@ -4,12 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
-from reference.literal import literal_of
-from synthetic import at_own_times, sample
-
-import funcreg as fr
-from funcreg.covariance import Precision, Sampling
 from funcreg.estimation import observations
 from funcreg.estimation.dense import DenseProblem
 from funcreg.estimation.descent import Coordinates
@@ -18,6 +12,12 @@ from funcreg.estimation.objectives import from_evidence, from_validation
 from funcreg.estimation.penalty import AdaptivePenalty, typical_logs
 from funcreg.estimation.solution import pose
 from funcreg.estimation.split import SplitProblem
+from numpy.testing import assert_allclose
+from reference.literal import literal_of
+from synthetic import at_own_times, sample
+
+import funcreg as fr
+from funcreg.covariance import Precision, Sampling
 
 pytestmark = pytest.mark.filterwarnings("ignore::funcreg.FuncregWarning")
 NU = (0.1, 12.0, 0.02)

@@ -1,1 +1,0 @@
-"""Arrays only: error models, solvers, criteria and the choice of penalties."""

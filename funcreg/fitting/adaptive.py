@@ -1,0 +1,146 @@
+"""The default estimator: which runs of the loop it makes, and which of them it keeps."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from funcreg._typing import Array
+from funcreg.covariance.models import Errors, IndependentErrors, LearnedErrors
+from funcreg.fitting.criteria import CRITERIA
+from funcreg.fitting.loop import Loop, Tolerance
+from funcreg.fitting.solution import Solution
+from funcreg.smoothing.penalties import AdaptivePenalty, SearchedPenalty
+from funcreg.smoothing.prior import SIZE, Prior
+from funcreg.smoothing.search import correct
+from funcreg.tuning import TUNING
+
+_SEARCH = Tolerance(movement=0.1, gain=1e-2, rounds=15)
+_ONCE = replace(_SEARCH, rounds=1)
+# The likelihood is climbed from a rough prior: from a smooth one, a sharp effect passes for noise.
+_ROUGH_START = np.array([-2.0, 0, -3, 0, 0])
+_INFORMATIVE = (
+    "The points of a curve are weighed as if independent, as that predicts held-out curves clearly better. "
+    "So the effects describe the values that were observed, and compare subjects at the same time. To use "
+    "the changes within a curve, or to allow for subjects who drop out, name a kernel such as errors='gp'."
+)
+
+
+def fit_adaptive(
+    loop: Loop, errors: Errors, criterion: str, n_nu: int, fixed: Array | None
+) -> tuple[Solution, list[str]]:
+    """Fit with the adaptive penalty, at `fixed` parameters or searched ones, and return any notes.
+
+    A learned covariance and the random curves' always come from the searched fit. They are then not
+    distorted by a poor choice of parameters, and a fit at the searched ones repeats exactly.
+    """
+    blocks = [block for block in loop.blocks if not block.is_grouping]
+    fitter = _Fitter(loop, Prior(blocks, loop.obs.modes.roughness, loop.variance), criterion == "cv")
+    solution, notes = fitter.search(errors)
+    penalty = solution.penalty
+    assert isinstance(penalty, SearchedPenalty)
+    final = penalty.held() if fixed is None else replace(penalty.held(), parameters=fixed, is_chosen=False)
+    if fixed is None and criterion not in ("cv", "reml"):
+        final = _rescaled(solution, final, criterion, n_nu)
+    learn = fixed is not None and not solution.errors.is_working and not loop.levels
+    found = loop.run(final, solution.errors, solution, Tolerance(), learn)
+    return replace(found, settled=found.settled and (penalty.converged or fixed is not None)), notes
+
+
+@dataclass(frozen=True, eq=False)
+class _Fitter:
+    loop: Loop
+    prior: Prior
+    validates: bool
+
+    def search(self, errors: Errors) -> tuple[Solution, list[str]]:
+        """Search under working independence, and then under the error model if that may do better."""
+        loop = self.loop
+        is_optional = errors.is_working and not loop.levels
+        parameters = self.prior.centre + _ROUGH_START * (self.prior.centre[:, [SIZE]] > -5)
+        parameters[self.prior.orders > self.prior.orders.min(), SIZE] += np.inf if self.validates else 0.0
+        noise = loop.variance if loop.family.is_linear else 1.0
+        pilot = SearchedPenalty(self.prior, parameters, noise, self._least_noise)
+        independent = loop.run(pilot, IndependentErrors(), None, _SEARCH if errors.is_working else _ONCE)
+        if not errors.is_working:
+            return self._by_order(self._under(errors, independent, 0.0)), []
+        independent = self._by_order(independent)
+        if not is_optional:
+            return self._under(errors, independent, 0.0), []
+        if loop.obs.y.shape[1] == 1 or not loop.family.is_linear:
+            return independent, []
+        return self._better_weighted(independent, errors)
+
+    @property
+    def _least_noise(self) -> float:
+        # A few outcomes can be fitted exactly, which must not pass for an absence of noise.
+        return self.loop.family.least_dispersion if self.loop.obs.y.shape[1] == 1 else 0.0
+
+    def _under(self, errors: Errors, start: Solution, correction: Array | float) -> Solution:
+        """Search again under another error model."""
+        penalty = start.penalty
+        assert isinstance(penalty, SearchedPenalty)
+        parameters = penalty.parameters - penalty.correction + correction
+        least = self._least_noise if errors.is_working else None
+        searched = SearchedPenalty(self.prior, parameters, 1.0, least, correction=correction)
+        return self.loop.run(
+            searched, errors, start, replace(_SEARCH, rounds=3 if start.link is None else 15)
+        )
+
+    def _better_weighted(self, independent: Solution, errors: Errors) -> tuple[Solution, list[str]]:
+        """Weigh by the learned covariance, unless held-out curves speak against it.
+
+        It is the more efficient weighting if the model is right. But if the model is not, it fits the small
+        and steady parts of the curves at the cost of the rest.
+        """
+        penalty, is_separable = independent.penalty, independent.problem.is_separable
+        assert isinstance(penalty, SearchedPenalty) and isinstance(errors, LearnedErrors)
+        if is_separable:
+            # The likelihood was exact, so the prior stands.
+            weighted = self.loop.run(penalty.trusting(), errors, independent, _ONCE)
+            weighted = replace(weighted, penalty=replace(penalty, noise=1.0))
+        else:
+            weighted = self._under(errors, independent, penalty.correction)
+        is_cautious = is_separable and self.prior.is_functional.any()
+        if weighted.gain_over(independent) > TUNING.clear_gain * (1 if is_cautious else -1):
+            return weighted, []
+        return independent, [] if is_separable or weighted.gain_over(independent) > -3 else [_INFORMATIVE]
+
+    def _by_order(self, solution: Solution) -> Solution:
+        """Correct the lowest order's prior, then add each higher order if it predicts clearly better."""
+        if not self.validates:
+            return solution
+        orders = self.prior.orders
+        best = self._corrected(solution, orders == orders.min())
+        for order in np.unique(orders)[1:]:
+            penalty, new = best.penalty, orders == order
+            assert isinstance(penalty, SearchedPenalty)
+            parameters = penalty.parameters.copy()
+            parameters[new, SIZE] = self.prior.centre[new, SIZE]
+            start = replace(penalty, parameters=parameters, marginal=None)
+            trial = self._corrected(self.loop.run(start, best.errors, best, _SEARCH), new)
+            if trial.gain_over(best) > TUNING.clear_gain:
+                best = trial
+        return best
+
+    def _corrected(self, solution: Solution, terms: Array) -> Solution:
+        penalty, terms = solution.penalty, terms & self.prior.is_functional
+        assert isinstance(penalty, SearchedPenalty) and penalty.marginal is not None
+        if not terms.any():
+            return solution
+        change = correct(penalty.marginal, self.prior, penalty.parameters, terms)
+        penalty = replace(
+            penalty, parameters=penalty.parameters + change, correction=penalty.correction + change
+        )
+        found = self.loop.run(penalty.held(), solution.errors, solution, _SEARCH, learn=False)
+        return replace(found, penalty=penalty)
+
+
+def _rescaled(solution: Solution, penalty: AdaptivePenalty, criterion: str, n_nu: int) -> AdaptivePenalty:
+    """Return the multiple of a penalty at which one of the paper's criteria is lowest."""
+
+    def score(log_factor: float) -> float:
+        trial = solution.with_penalty(penalty.scaled(np.exp(log_factor)))
+        return min(CRITERIA[criterion](trial, n_nu), np.finfo(float).max)
+
+    return penalty.scaled(np.exp(minimize_scalar(score, bounds=(-8, 8), options={"xatol": 0.2}).x))

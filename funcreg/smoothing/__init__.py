@@ -1,0 +1,1 @@
+"""The penalties, and the search for the adaptive one."""

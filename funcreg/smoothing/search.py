@@ -1,0 +1,159 @@
+"""The choice of the prior's parameters: by marginal likelihood, and then corrected by held-out error."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import Akima1DInterpolator
+
+from funcreg._typing import Array
+from funcreg.smoothing.prior import LOWER, POWER_S, POWER_T, ROUGH_S, SIZE, UPPER, Prior
+from funcreg.solvers.problem import Evidence, Marginal
+from funcreg.tuning import TUNING
+
+_MAX_STEPS = 40
+# The search stops when a step promises less deviance than this, and the noise has settled this well.
+_NEGLIGIBLE_GAIN, _NEGLIGIBLE_CHANGE = 0.1, 0.05
+# A posterior is followed until its deviance has risen by this much.
+_FAR = 3.5
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """The log posterior of the free parameters near some values, on the scale of a deviance."""
+
+    prior: Prior
+    parameters: Array
+    coordinates: Sequence[tuple[Array, int]]
+    evidence: Evidence
+    # Added to the deviance for each unit of a log size. One makes the prior flat in the standard deviation.
+    tilt: float = 0.0
+
+    @property
+    def _tilts(self) -> Array:
+        return self.tilt * np.array([kind == SIZE for _, kind in self.coordinates])
+
+    @property
+    def spread(self) -> Array:
+        """The standard deviations of the parameters' own prior."""
+        return np.array([TUNING.spread[kind] for _, kind in self.coordinates])
+
+    @property
+    def away(self) -> Array:
+        """How far each parameter lies from its prior's centre, in standard deviations."""
+        offsets = self.parameters - self.prior.centre
+        return np.array([offsets[np.argmax(terms), kind] for terms, kind in self.coordinates]) / self.spread
+
+    @property
+    def deviance(self) -> float:
+        """Minus twice the log posterior."""
+        return self.evidence.deviance + float(self.away @ (self.away + self._tilts * self.spread))
+
+    def derivatives(self) -> tuple[Array, Array]:
+        """Return the gradient and a positive definite stand-in for the Hessian."""
+        evidence, owners = self.evidence, self.prior.owners
+        slopes = self.prior.slopes(self.parameters, self.coordinates)
+        gradient = np.tensordot(slopes, evidence.squares - evidence.edf, 2) + 2 * self.away / self.spread
+        gradient += self._tilts
+        # The deviance is about squares * exp(x) - edf * x, whose Newton step is exact with this curvature.
+        squares, edf = (
+            np.bincount(owners, part.sum(axis=1)) + 1e-3 for part in (evidence.squares, evidence.edf)
+        )
+        exponents = np.log(edf / squares) + 1e-9
+        slopes *= np.sqrt(np.expm1(exponents) / exponents)[owners, None]
+        return gradient, evidence.curvature(slopes) + np.diag(2 / self.spread**2)
+
+    def moved(self, step: Array) -> Array:
+        """Return the parameters after a step in the free ones."""
+        parameters = self.parameters.copy()
+        for (terms, kind), change in zip(self.coordinates, step, strict=True):
+            parameters[terms, kind] = np.clip(parameters[terms, kind] + change, LOWER[kind], UPPER[kind])
+        return parameters
+
+
+def maximize(
+    marginal: Marginal, prior: Prior, parameters: Array, tilt: float = 0.0
+) -> tuple[Posterior, bool]:
+    """Climb to the parameters' posterior mode by damped Newton steps, measuring the noise on the way."""
+    coordinates = prior.coordinates(parameters)
+
+    def at(parameters: Array) -> Posterior:
+        return Posterior(prior, parameters, coordinates, marginal.evidence(prior.precision(parameters)), tilt)
+
+    change, damping, here = marginal.measure_noise(prior.precision(parameters)), 0.0, at(parameters)
+    for _ in range(_MAX_STEPS if coordinates else 0):
+        gradient, hessian = here.derivatives()
+        negligible = _NEGLIGIBLE_GAIN * (1 + here.evidence.edf.sum() / 100)
+        while True:
+            step = -np.linalg.solve(hessian + np.diag(damping / here.spread**2), gradient)
+            step /= max(np.max(abs(step) / here.spread) / 1.5, 1.0)
+            if (gain := -gradient @ step - step @ hessian @ step / 2) < negligible:
+                break
+            trial = at(here.moved(step))
+            achieved = (here.deviance - trial.deviance) / gain
+            damping = damping / 4 if achieved > 0.5 else damping if achieved > 0.2 else 4 * damping + gain
+            if achieved > 0:
+                here = trial
+                break
+        if gain < negligible and change < _NEGLIGIBLE_CHANGE:
+            return here, True
+        if change := marginal.measure_noise(prior.precision(here.parameters)):
+            here = at(here.parameters)
+    return here, not coordinates or gain < 10 * negligible
+
+
+def correct(marginal: Marginal, prior: Prior, parameters: Array, terms: Array) -> Array:
+    """Return what held-out error adds to the parameters of some terms.
+
+    Each of a few directions in turn is moved to its posterior mean. A mean is steadier than an optimum,
+    which a flat criterion leaves to chance.
+    """
+    units = len(np.unique(marginal.units))
+    active = np.isfinite(parameters[:, SIZE]) & prior.is_functional
+
+    def deviance(parameters: Array) -> float:
+        errors = marginal.held_out(prior.precision(parameters))
+        norms = np.sqrt(errors + TUNING.softening * errors.mean())
+        return 2 * units * float(np.log(max(norms.mean(), np.finfo(float).tiny)))
+
+    def direction(moved: Array, kind: int) -> Array:
+        """Return one standard deviation of a parameter, with the size that keeps each term's edf."""
+        change = np.zeros(parameters.shape)
+        change[moved, kind] = TUNING.correction[kind]
+        for j in np.flatnonzero(moved & active) if kind != SIZE else ():
+            own = np.arange(len(moved)) == j
+            mass = edf * (1 - edf) * own[prior.owners, None] + 1e-300
+            change[j, SIZE] = -change[j, kind] * np.average(
+                prior.slopes(parameters, [(own, kind)])[0], weights=mass
+            )
+        # The likelihood takes a unit's curves for independent, and so can be far off.
+        return change * (len(marginal.units) / units) ** (0.5 if kind == SIZE else 0.0)
+
+    edf, directions = marginal.evidence(prior.precision(parameters)).edf.clip(0, 1), []
+    if marginal.is_quick:
+        shaped = terms & [np.ptp(block.roughness) > 0 for block in prior.blocks]
+        directions += [direction(shaped, kind) for kind in (ROUGH_S, POWER_S) if shaped.any()]
+        if len(prior.roughness) > 1 and (terms & prior.shares_t).any():
+            directions.append(direction(prior.shares_t, POWER_T))
+        directions = [*(d for d in directions if d.any()), direction(active, SIZE)]
+    current = parameters
+    for change in [direction(terms, SIZE), *directions]:
+        step = 1.0 if change[:, SIZE + 1 :].any() or not marginal.is_quick else 0.6
+        step /= max(np.max(change[:, SIZE]) / TUNING.correction[SIZE], 1.0) ** 0.5
+        along = lambda x, start=current, change=change: deviance(start + x * change)  # noqa: E731
+        current = current + _posterior_mean(along, step) * change
+    return np.subtract(current, parameters, out=np.zeros(current.shape), where=np.isfinite(parameters))
+
+
+def _posterior_mean(deviance: Callable[[float], float], step: float) -> float:
+    """Return the mean of a standard normal variable that also has the likelihood ``exp(-deviance / 2)``."""
+    values = {0.0: deviance(0.0)}
+    for sign in (1, -1):
+        x = 0.0
+        while x == 0 or (values[x] + x**2 < min(v + at**2 for at, v in values.items()) + _FAR and abs(x) < 6):
+            x += sign * step
+            values[x] = deviance(x)
+    nodes = sorted(values)
+    fine = np.linspace(nodes[0], nodes[-1], 101)
+    total = Akima1DInterpolator(nodes, [values[x] for x in nodes], method="makima")(fine) + fine**2
+    return float(np.average(fine, weights=np.exp((total.min() - total) / 2)))

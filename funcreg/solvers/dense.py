@@ -1,0 +1,428 @@
+"""The general solver: one Cholesky factor, for terms that vary in time, groups and the paper's penalty."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from funcreg._linalg import chunks, gram_root
+from funcreg._typing import Array
+from funcreg.covariance.random_effects import Level, RandomEffects
+from funcreg.exceptions import ModelError
+from funcreg.solvers.equations import Equations, Factorization, accumulate, curve_designs, random_cross
+from funcreg.solvers.observations import Observations
+from funcreg.solvers.problem import NOISE_FLOOR, Evidence, Marginal, Problem, System
+
+# Of one system. Cross-validation holds about fifteen matrices of that size.
+MAX_COEFFICIENTS = 2500
+_MAX_PAPER_COEFFICIENTS = 4000
+# Coefficients are left at zero while their degrees of freedom add up to less than this share of the rest.
+_NEGLIGIBLE_SHARE = 0.01
+# A search starts from so many coefficients, and grows as the prior and the residuals ask.
+_FIRST_COEFFICIENTS = 200
+_LARGE_SYSTEM, _MANY_UNITS = 300, 100
+_MEASURED_CURVES = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class DenseProblem(Problem):
+    """Normal equations for the coefficients that the prior has not emptied, with the groups eliminated."""
+
+    _kept: dict[str, list[Equations]] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def random(self) -> RandomEffects | None:
+        """The factorized equations of the random curves, if any of them has a variance."""
+        if not any(root.size for root in self.roots):
+            return None
+        psi, weighting = self.obs.psi, self.weighting
+
+        def information(rows: Array, basis: Array) -> Array:
+            part = weighting.take(rows)
+            return part.weights[:, None, None] * part.information(psi.take(rows).values @ basis)
+
+        if weighting.is_shared and self.obs.sampling.times.ndim == 1:
+            return RandomEffects(
+                self.levels, self.roots, (weighting.weights, weighting.information(psi.values)[0])
+            )
+        return RandomEffects(self.levels, self.roots, information)
+
+    def part(self, rows: Array) -> "DenseProblem":
+        """Return the problem of some curves alone."""
+        levels = (
+            Level(x.name, np.unique(x.codes[rows], return_inverse=True)[1], x.columns[rows])
+            for x in self.levels
+        )
+        return DenseProblem(
+            self.obs.take(rows), self.weighting.take(rows), levels=tuple(levels), roots=self.roots
+        )
+
+    def cross(self, positions: Array) -> Array:
+        """Return ``B'WX``."""
+        assert self.random is not None
+        return random_cross(self.obs, self.weighting, self.random, positions)
+
+    def _form(self, positions: Array) -> Equations:
+        gram = accumulate(self.obs, self.weighting, positions)
+        if self.random is not None:
+            half = self.random.half_solve(self.cross(positions), overwrite=True)
+            gram -= half.T @ half
+        return Equations(positions, gram, self.obs.score(self.weigh(self.obs.y)).ravel()[positions])
+
+    @cached_property
+    def folds(self) -> list[tuple[Array, "DenseProblem"]]:
+        """The rows of each fold, and their problem. Each costs a factorization, so many units get fewer."""
+        is_large = self.obs.regressors.n_fixed * self.obs.psi.size >= _LARGE_SYSTEM
+        folds = self.obs.folds(5 if is_large and self.obs.n_units > _MANY_UNITS else 10)
+        return [(rows, self.part(rows)) for rows in folds]
+
+    def _remembered(self, name: str, positions: Array, problems: list["DenseProblem"]) -> list[Equations]:
+        kept = self._kept.get(name)
+        if kept is None or not np.isin(positions, kept[0].positions, kind="table").all():
+            kept = self._kept[name] = [problem._form(positions) for problem in problems]
+        return [part.take(positions) for part in kept]
+
+    def equations(self, positions: Array) -> Equations:
+        """Return the equations of all curves."""
+        return self._remembered("all", positions, [self])[0]
+
+    def complements(self, positions: Array) -> list[Equations]:
+        """Return the equations without each fold."""
+        parts = self._remembered("folds", positions, [problem for _, problem in self.folds])
+        total = sum(parts[1:], parts[0])
+        return [total - part for part in parts]
+
+    def factorize(self, equations: Equations, penalty: Array) -> Factorization:
+        """Add a (p, L) penalty and factorize."""
+        return Factorization(equations.gram, penalty.ravel()[equations.positions])
+
+    def to_flat(self, values: Array, positions: Array) -> Array:
+        """Turn (..., p, L) values into the coordinates of the equations."""
+        return values.reshape(*values.shape[:-2], -1)[..., positions]
+
+    def from_flat(self, flat: Array, positions: Array) -> Array:
+        """Turn coordinates of the equations into (..., p, L) values."""
+        values = np.zeros((*flat.shape[:-1], self.obs.regressors.n_fixed * self.obs.psi.size))
+        values[..., positions] = flat
+        return values.reshape(*flat.shape[:-1], -1, self.obs.psi.size)
+
+    @property
+    def coordinates(self) -> Observations:
+        """The observations whose columns the equations are written in."""
+        return self.obs
+
+    def fold_residuals(self, complements: list[Equations], penalty: Array) -> Array:
+        """Return the residuals of predicting each fold, at the population level, from the others."""
+        residuals = np.empty_like(self.obs.y)
+        for (rows, fold), other in zip(self.folds, complements, strict=True):
+            theta = self.from_flat(self.factorize(other, penalty).solve(other.right), other.positions)
+            residuals[rows] = fold.residuals(theta)
+        return residuals
+
+    @cached_property
+    def information(self) -> Array:
+        """About the (p, L) diagonal of ``X'WX``, for every coefficient."""
+        regressors, by_mode, weights = self.obs.regressors, self.mode_information, self.curve_weights
+        sizes = np.outer(weights @ regressors.static**2, by_mode)
+        if regressors.varying is None:
+            return sizes
+        mass = self.obs.mask(np.ones(self.obs.y.shape))
+        squares = np.einsum(
+            "nm,nmp,nmp->p", mass * (weights / mass.sum(axis=1))[:, None], *[regressors.varying] * 2
+        )
+        # A column that is rough in time carries its mode into the others, where there may be less noise.
+        return np.vstack([sizes, np.outer(squares, np.maximum(by_mode, by_mode.mean()))])
+
+    def important(self, penalty: Array, most: int = MAX_COEFFICIENTS) -> tuple[Array, float]:
+        """Return the coefficients that the prior leaves room for, and the edf of those beyond `most`."""
+        shares = (self.information / (self.information + penalty)).ravel()
+        order = np.argsort(-shares, kind="stable")
+        tail = np.cumsum(shares[order[::-1]])[::-1]
+        count = max(
+            np.count_nonzero(tail > min(_NEGLIGIBLE_SHARE * tail[0], max(0.1, 1e-4 * tail[0] ** 2))), 1
+        )
+        return np.sort(order[: min(count, most)]), float(shares[order[most:count]].sum())
+
+    def system(self, penalty: Array, start: Array | None = None, tolerance: float = 1e-8) -> "DenseSystem":
+        """Solve at a penalty; with a rough `tolerance` and no `start`, for the main coefficients alone."""
+        is_pilot = start is None and tolerance > 1e-4
+        positions, lost = self.important(penalty, _FIRST_COEFFICIENTS if is_pilot else MAX_COEFFICIENTS)
+        system = DenseSystem(self, penalty, positions)
+        system.lost_edf = lost
+        return system
+
+    def marginal(self, last: System, least_noise: float | None) -> "DenseMarginal":
+        """Return the problem as a function of the prior."""
+        is_measured = least_noise is not None and self.weighting.inverse is None and not self.levels
+        return DenseMarginal(self, last, is_measured)
+
+
+@dataclass(frozen=True, eq=False)
+class PaperProblem(DenseProblem):
+    """All coefficients of the paper's raw columns, which are rotated to keep their precision.
+
+    Attributes
+    ----------
+    unpenalized : bool
+        Whether to solve within the span of the rows: the generalized inverse.
+    """
+
+    unpenalized: bool = False
+
+    @cached_property
+    def _static_axes(self) -> Array:
+        if not self.obs.regressors.static.shape[1]:
+            return np.eye(0)
+        static = np.asarray(np.linalg.qr(self.obs.regressors.static, mode="r"))
+        norms = np.maximum(np.linalg.norm(static, axis=0), np.finfo(float).tiny)
+        _, values, vectors = np.linalg.svd(static / norms)
+        rank = np.count_nonzero(values > (1e-7 if self.obs.pooled else 1e-11) * values[:1])
+        if rank == static.shape[1] or not self.unpenalized:
+            return np.linalg.svd(static)[2].T
+        spanned = np.linalg.qr((vectors[:rank] * norms).T)[0]
+        return spanned @ np.linalg.svd(static @ spanned)[2].T
+
+    @cached_property
+    def _axes(self) -> Array:
+        return block_diag(self._static_axes, np.eye(self.obs.regressors.n_fixed - len(self._static_axes)))
+
+    @cached_property
+    def coordinates(self) -> Observations:
+        """The observations with rotated columns."""
+        regressors = self.obs.regressors
+        return replace(self.obs, regressors=replace(regressors, static=regressors.static @ self._static_axes))
+
+    def on(self, obs: Observations) -> "Problem":
+        """Return the same problem, in the same axes, on some of the curves that it pools."""
+        part = super().on(obs)
+        vars(part)["_static_axes"] = self._static_axes
+        return part
+
+    @cached_property
+    def _rotated(self) -> DenseProblem:
+        return DenseProblem(self.coordinates, self.weighting)
+
+    def equations(self, positions: Array) -> Equations:
+        """Return the equations of all curves."""
+        return self._rotated.equations(positions)
+
+    def complements(self, positions: Array) -> list[Equations]:
+        """Return the equations without each fold."""
+        parts = [self._rotated.part(rows).equations(positions) for rows, _ in self.folds]
+        total = sum(parts[1:], parts[0])
+        return [total - part for part in parts]
+
+    def factorize(self, equations: Equations, penalty: Array) -> Factorization:
+        """Add a (p, L) penalty of the raw columns and factorize."""
+        matrix, size = np.zeros_like(equations.gram), penalty.shape[1]
+        for mode in range(size):
+            matrix[mode::size, mode::size] = (self._axes.T * penalty[:, mode]) @ self._axes
+        return Factorization(equations.gram, matrix)
+
+    def to_flat(self, values: Array, positions: Array) -> Array:
+        """Turn (..., p, L) values into the coordinates of the equations."""
+        return (self._axes.T @ values).reshape(*values.shape[:-2], -1)
+
+    def from_flat(self, flat: Array, positions: Array) -> Array:
+        """Turn coordinates of the equations into (..., p, L) values."""
+        return self._axes @ flat.reshape(*flat.shape[:-1], -1, self.obs.psi.size)
+
+    def system(self, penalty: Array, start: Array | None = None, tolerance: float = 1e-8) -> "DenseSystem":
+        """Solve at a penalty."""
+        if penalty.size > _MAX_PAPER_COEFFICIENTS:
+            raise ModelError(
+                f"The model is too large: {len(penalty):,} columns times {penalty.shape[1]} response functions "
+                f"make {penalty.size:,} coefficients in one system, and the limit is {_MAX_PAPER_COEFFICIENTS:,}. "
+                "Lower k (the response basis), k in f() or hist(), or the order."
+            )
+        return PaperSystem(self, penalty, np.arange(self._axes.shape[1] * penalty.shape[1]))
+
+
+class DenseSystem(System):
+    """A direct solution for the coefficients at some positions. The others are zero."""
+
+    problem: DenseProblem
+
+    def __init__(self, problem: DenseProblem, penalty: Array, positions: Array) -> None:
+        self.problem, self.penalty, self.positions = problem, penalty, positions
+        self.equations = problem.equations(positions)
+        self.factor = problem.factorize(self.equations, penalty)
+        self.theta = problem.from_flat(self.factor.solve(self.equations.right), positions)
+
+    def solve(self, right: Array, tolerance: float = 1e-10) -> Array:
+        """Return ``A^-1 right``, where the coefficients that the prior has emptied have no data."""
+        result = right / np.where(self.penalty > 0, self.penalty, 1.0)
+        flat = result.reshape(*right.shape[:-2], -1)
+        flat[..., self.positions] = self.factor.solve(self.problem.to_flat(right, self.positions))
+        return flat.reshape(right.shape)
+
+    @cached_property
+    def edf(self) -> Array:
+        """The (p, L) effective degrees of freedom."""
+        variances = np.vecdot(self.factor.root, self.factor.root)
+        if self.factor.root.shape[1] < len(variances):
+            return self.problem.from_flat(np.diag(self.factor.solve(self.equations.gram)), self.positions)
+        return self.problem.from_flat(
+            1 - self.penalty.ravel()[self.positions] * variances, self.positions
+        ).clip(0)
+
+    @cached_property
+    def log_ratio(self) -> float:
+        """The log determinant of A minus that of the positive part of the penalty."""
+        penalty, random = self.penalty.ravel()[self.positions], self.problem.random
+        return float(
+            self.factor.logdet - np.log(penalty[penalty > 0]).sum() + (random.logdet if random else 0)
+        )
+
+    @property
+    def level_edf(self) -> Array:
+        """The effective degrees of freedom of each level of random curves."""
+        if (random := self.problem.random) is None:
+            return super().level_edf
+        return random.degrees_of_freedom(
+            self.problem.cross(self.positions), self.factor.root @ self.factor.root.T
+        )
+
+    @cached_property
+    def corrected(self) -> Array:
+        """The residuals enlarged for the mean leverage."""
+        return self.residuals / np.sqrt(max(1 - self.edf.sum() / self.problem.obs.n_points, 0.01))
+
+    def held_out(self, curves: Problem) -> Array:
+        """Return the residuals of predicting each fold, at the population level, from the others."""
+        assert isinstance(curves, DenseProblem)
+        return curves.fold_residuals(curves.complements(self.positions), self.penalty)
+
+    def leverage(self, curves: Problem) -> Array:
+        """Return each curve's share of the effective degrees of freedom."""
+        assert isinstance(curves, DenseProblem)
+        obs, random, root, parts = curves.coordinates, curves.random, self.factor.root, []
+        shifts = None if random is None else random.solve(curves.cross(self.positions) @ root)
+        effects = None if random is None or shifts is None else random.effects(shifts)
+        for part in chunks(len(obs.y), obs.y.shape[1] * max(len(root), obs.psi.size)):
+            rows, weighting, own = np.arange(len(obs.y))[part], curves.weighting.take(part), obs.take(part)
+            designs, share = np.tensordot(root, curve_designs(own, self.positions), (0, 0)), 0.0
+            if random is not None and effects is not None:
+                for level, effect in zip(curves.levels, effects, strict=True):
+                    each = np.einsum("nc,qnck->qnk", level.columns[rows], effect[:, level.codes[rows]])
+                    designs -= own.psi.expand(each)
+                information = weighting.information(own.psi.values @ random.basis)
+                share = weighting.weights * np.sum(random.curve_covariances(rows) * information, axis=(1, 2))
+            parts.append(share + np.sum(designs * weighting.apply(designs), axis=(0, 2)))
+        return np.concatenate(parts)
+
+    def score_norms(self, curves: Problem, rows: Array) -> Array:
+        """Return ``s_i' A^-1 s_i`` for the scores of (n, m) residuals."""
+        obs, weighted, parts = curves.obs, curves.weigh(rows), []
+        for part in chunks(len(rows), self.theta.size + rows.shape[1] * len(self.theta)):
+            scores = obs.regressors.take(part).scores(weighted[part], obs.psi.take(part))
+            parts.append(
+                np.sum((self.problem.to_flat(scores, self.positions) @ self.factor.root) ** 2, axis=1)
+            )
+        return np.concatenate(parts)
+
+    def draw_scores(self, rng: np.random.Generator, count: int) -> Array:
+        """Draw (count, p, L) scores whose covariance is A less the penalty."""
+        noise = rng.standard_normal((count, len(self.positions))) @ gram_root(self.equations.gram)
+        return self.problem.from_flat(noise, self.positions)
+
+
+class PaperSystem(DenseSystem):
+    """A direct solution in rotated columns."""
+
+    problem: PaperProblem
+
+    def solve(self, right: Array, tolerance: float = 1e-10) -> Array:
+        """Return ``A^-1 right``."""
+        return self.problem.from_flat(
+            self.factor.solve(self.problem.to_flat(right, self.positions)), self.positions
+        )
+
+    @cached_property
+    def edf(self) -> Array:
+        """The (p, L) effective degrees of freedom."""
+        axes, size = self.problem._axes, self.penalty.shape[1]
+        smoother = self.factor.solve(self.equations.gram).reshape(axes.shape[1], size, axes.shape[1], size)
+        return np.einsum("lkb,kb->kl", axes @ np.einsum("albl->lab", smoother), axes)
+
+    @cached_property
+    def log_ratio(self) -> float:
+        """The log determinant of A minus that of the positive part of the penalty."""
+        return float(self.factor.logdet - np.log(self.penalty[self.penalty > 0]).sum())
+
+
+class DenseMarginal(Marginal):
+    """The likelihood of the coefficients that an earlier fit or its residuals give reason to look at."""
+
+    def __init__(self, problem: DenseProblem, last: System, is_measured: bool) -> None:
+        self._problem, obs, self.units = problem, problem.obs, problem.obs.units
+        weighted = problem.weigh(problem.residuals(last.theta))
+        score = obs.score(weighted)
+        self.noise = self._measure(weighted, last) if is_measured else np.ones(score.shape)
+        standardized = (score**2 / (self.noise * problem.information + np.finfo(float).tiny)).ravel()
+        # Those beyond the largest that chance would give, unless the prior has switched them off.
+        standardized[last.penalty.ravel() > 1e20 * problem.information.ravel()] = 0
+        strongest = np.argsort(-standardized)[:_FIRST_COEFFICIENTS]
+        strongest = strongest[standardized[strongest] > 2 * np.log(score.size) + 4]
+        known = np.flatnonzero(last.theta)
+        wanted = problem.important(
+            last.penalty / 3, min(len(known) + 2 * _FIRST_COEFFICIENTS, MAX_COEFFICIENTS)
+        )[0]
+        self._equations = problem.equations(np.union1d(wanted, strongest))
+        positions = self._equations.positions
+        self._deviations, theta = np.sqrt(self.noise.ravel()[positions]), last.theta.ravel()[positions]
+        # Rescaling around the earlier fit keeps one coefficient's large value out of the others.
+        self._scaled = theta / self._deviations
+        self._score = (self._equations.right - self._equations.gram @ theta) / self._deviations
+
+    def _measure(self, weighted: Array, last: System) -> Array:
+        """Return the variance of each coefficient's scores over curves, relative to its information."""
+        problem, rows = self._problem, self._problem.obs.typical_rows(_MEASURED_CURVES)
+        obs, mass = problem.obs.take(rows), problem.weighting.take(rows).diagonal(weighted.shape[1])
+        squares, information = np.zeros((2, *last.theta.shape))
+        for part in chunks(len(obs.y), obs.y.shape[1] * max(last.theta.shape) + last.theta.size):
+            regressors, psi = obs.regressors.take(part), obs.psi.take(part)
+            squares += np.sum(regressors.scores(weighted[rows][part], psi) ** 2, axis=0)
+            columns, values = regressors.at_points(mass.shape[1]) ** 2 * mass[part, :, None], psi.values**2
+            information += (
+                columns.sum(axis=0).T @ values
+                if values.ndim == 2
+                else np.tensordot(columns, values, ((0, 1), (0, 1)))
+            )
+        mean = np.sum(weighted[rows] ** 2) / mass.sum() + 1e-28 * np.sum((mass * obs.y) ** 2) / mass.sum()
+        # One more curve of white noise stands in where a coefficient has hardly any data.
+        extra = information.mean(axis=1, keepdims=True) / len(obs.y) * 1e-3 + np.finfo(float).tiny
+        noise = (squares + extra * mean) / (information + extra) + NOISE_FLOOR * mean
+        return noise / max(1 - last.edf.sum() / problem.obs.n_points, 0.1)
+
+    def evidence(self, precision: Array) -> Evidence:
+        """Return the marginal likelihood."""
+        problem, gram, positions = self._problem, self._equations.gram, self._equations.positions
+        penalty = (precision * self.noise).ravel()[positions]
+        factor = Factorization(gram, penalty)
+        step = factor.solve(self._score - penalty * self._scaled)
+        theta = self._scaled + step
+        misfit = step @ (gram @ step - 2 * self._score) + penalty @ theta**2
+        edf = np.maximum(1 - penalty * np.vecdot(factor.root, factor.root), 0)
+
+        def curvature(changes: Array) -> Array:
+            shifts = problem.to_flat(changes, positions) * theta
+            products = factor.solve(shifts * penalty) @ (gram @ shifts.T)
+            return (products + products.T) / 2
+
+        return Evidence(
+            float(misfit + factor.logdet - np.log(penalty[penalty > 0]).sum()),
+            problem.from_flat(penalty * theta**2, positions),
+            problem.from_flat(edf, positions),
+            curvature,
+        )
+
+    @cached_property
+    def _complements(self) -> list[Equations]:
+        return self._problem.complements(self._equations.positions)
+
+    def held_out(self, precision: Array) -> Array:
+        """Return the squared errors of curves, each predicted without its fold."""
+        residuals = self._problem.fold_residuals(self._complements, precision * self.noise)
+        return np.sum(self._problem.obs.mass * residuals**2, axis=1)

@@ -1,0 +1,244 @@
+"""What the solvers have in common: penalized generalized least squares with a diagonal penalty."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from funcreg._linalg import chunks
+from funcreg._typing import Array
+from funcreg.covariance.random_effects import Level, RandomEffects
+from funcreg.covariance.weighting import Weighting
+from funcreg.solvers.observations import Observations
+
+# Variation below this share of the residuals' mean variance counts as white noise, so that the last digits
+# of presmoothed curves cannot steer the prior.
+NOISE_FLOOR = 1e-6
+# The mean information comes from as many curves as give this many numbers.
+_INFORMATION_FLOATS = 10**6
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """The marginal likelihood at one prior.
+
+    Attributes
+    ----------
+    deviance : float
+        Minus twice its logarithm, up to a constant.
+    squares, edf : ndarray of shape (p, L)
+        Each coefficient's square over its prior variance, and its effective degrees of freedom. Their
+        difference is the derivative of `deviance` in the log of the coefficient's prior precision.
+    curvature : callable
+        Gives the average information for (k, p, L) changes in those logs.
+    """
+
+    deviance: float
+    squares: Array
+    edf: Array
+    curvature: Callable[[Array], Array]
+
+
+class Marginal(ABC):
+    """A problem as a function of the (p, L) prior precision, built around an earlier fit.
+
+    Attributes
+    ----------
+    noise : ndarray
+        How many times the scores vary more than the working precision says. Penalty = precision * noise.
+    units : ndarray
+        The unit of each curve that `held_out` scores.
+    """
+
+    noise: Array
+    units: Array
+    # Whether `held_out` is cheap enough to try many shapes of prior.
+    is_quick: bool = False
+
+    @abstractmethod
+    def evidence(self, precision: Array) -> Evidence:
+        """Return the marginal likelihood."""
+
+    @abstractmethod
+    def held_out(self, precision: Array) -> Array:
+        """Return the squared errors of curves, each predicted without its unit."""
+
+    def measure_noise(self, precision: Array) -> float:
+        """Measure `noise` anew on the residuals at a prior, and return the mean change in its log."""
+        return 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Problem(ABC):
+    """Observations with their working precision, and any levels of random curves with their roots."""
+
+    obs: Observations
+    weighting: Weighting
+    levels: tuple[Level, ...] = field(default=(), kw_only=True)
+    roots: tuple[Array, ...] = field(default=(), kw_only=True)
+
+    @property
+    def random(self) -> RandomEffects | None:
+        """The factorized equations of the random curves, if there are any."""
+        return None
+
+    def random_scores(self, rows: Array) -> Array:
+        """Return ``B'W r`` for (n, m) rows, with B the design of the random curves."""
+        assert self.random is not None
+        scores = self.obs.psi.contract(self.weighting.apply(rows)) @ self.random.basis
+        return self.random.gather(slice(None), scores[..., None])[:, 0]
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether the modes are separate regressions, so that `marginal` needs no earlier fit."""
+        return False
+
+    @cached_property
+    def curves(self) -> "Problem":
+        """The same problem on actual curves."""
+        return self.on(self.obs.curves) if self.obs.pooled else self
+
+    def on(self, obs: Observations) -> "Problem":
+        """Return the same problem on some of the complete curves that it pools."""
+        return replace(self, obs=obs, weighting=replace(self.weighting, weights=obs.weights))
+
+    def first(self, modes: int) -> "Problem":
+        """Return the problem with only the first few modes. The random curves keep all of theirs."""
+        if modes == self.obs.psi.size or self.levels:
+            return self
+        return replace(self, obs=self.obs.first(modes))
+
+    def within_groups(self, rows: Array) -> Array:
+        """Remove from (n, m) residuals what the groups' own curves explain."""
+        if self.random is None:
+            return rows
+        curves = self.random.spread(self.random.solve(self.random_scores(rows)))
+        return self.obs.mask(rows - self.obs.psi.expand(curves))
+
+    def weigh(self, rows: Array) -> Array:
+        """Multiply (..., n, m) rows by the precision of the curves; with groups, (n, m) rows."""
+        return self.weighting.apply(self.within_groups(rows))
+
+    def residuals(self, theta: Array) -> Array:
+        """Return the (n, m) residuals around the population, with zero at unobserved places."""
+        return self.obs.mask(self.obs.y - self.obs.predict(theta))
+
+    @cached_property
+    def curve_weights(self) -> Array:
+        """The a_i for which curve i's information is about ``a_i * mean_information``."""
+        weighting = self.weighting
+        if weighting.scale is None or weighting.scale.ndim == 1:
+            return weighting.weights
+        return weighting.weights * np.sum(weighting.scale**2, axis=1)
+
+    def mean_information(self, modes: int) -> Array:
+        """Return the (L, L) information about the first modes, for a curve of weight one."""
+        obs, psi, weighting = self.obs, self.obs.psi.first(modes), self.weighting
+        if weighting.inverse is None and obs.sampling.times.ndim == 1:
+            return psi.values.T @ (self._time_weights[:, None] * psi.values)
+        rows = obs.typical_rows(max(_INFORMATION_FLOATS // (modes * max(modes, obs.y.shape[1])), 20))
+        part = weighting.take(rows)
+        each = part.information(psi.take(rows).values)
+        total = np.tensordot(part.weights, each, 1) if len(each) > 1 else part.weights.sum() * each[0]
+        return total / self.curve_weights[rows].sum()
+
+    @cached_property
+    def _time_weights(self) -> Array:
+        return self.weighting.diagonal(self.obs.y.shape[1]).sum(axis=0) / self.curve_weights.sum()
+
+    @cached_property
+    def mode_information(self) -> Array:
+        """The diagonal of the mean information."""
+        if self.weighting.inverse is None and self.obs.sampling.times.ndim == 1:
+            diagonal = self._time_weights @ self.obs.psi.values**2
+        else:
+            diagonal = np.diag(self.mean_information(self.obs.psi.size))
+        return np.maximum(diagonal, 1e-14 * diagonal.max())
+
+    def unit_scores(self, weighted: Array, units: Array, modes: int | None = None) -> Array:
+        """Return the (units, p, L) sums of ``X_i' r_i``. A unit of -u - 1 enters unit u with a minus sign."""
+        obs, psi = self.obs, self.obs.psi.first(modes or self.obs.psi.size)
+        signs, units = np.where(units < 0, -1.0, 1.0), np.where(units < 0, -units - 1, units)
+        total = np.zeros((units.max() + 1, obs.regressors.n_fixed, psi.size))
+        for rows in chunks(len(units), total[0].size + obs.y.shape[1] * total.shape[1]):
+            scores = obs.regressors.take(rows).scores(weighted[rows] * signs[rows, None], psi.take(rows))
+            order = np.argsort(units[rows], kind="stable")
+            found, starts = np.unique(units[rows][order], return_index=True)
+            total[found] += (
+                scores[order] if len(found) == len(order) else np.add.reduceat(scores[order], starts)
+            )
+        return total
+
+    @abstractmethod
+    def system(self, penalty: Array, start: Array | None = None, tolerance: float = 1e-8) -> "System":
+        """Solve at a penalty. An iterative solver improves on `start` by the factor `tolerance`."""
+
+    @abstractmethod
+    def marginal(self, last: "System", least_noise: float | None) -> Marginal:
+        """Return the problem as a function of the prior. Without `least_noise`, the noise is held at one."""
+
+
+class System(ABC):
+    """The normal equations ``A theta = b`` at one penalty.
+
+    Methods that take `curves` work on the problem itself, or on some of the curves that it pools.
+
+    Attributes
+    ----------
+    theta, penalty : ndarray of shape (p, L)
+        For the columns other than the groups', and the response's modes.
+    """
+
+    problem: Problem
+    theta: Array
+    penalty: Array
+    converged: bool = True
+    # The effective degrees of freedom that a limit on the size of the system has cost.
+    lost_edf: float = 0.0
+
+    @abstractmethod
+    def solve(self, right: Array, tolerance: float = 1e-10) -> Array:
+        """Return ``A^-1 right`` for (..., p, L); an iterative solver stops at the relative `tolerance`."""
+
+    @cached_property
+    def residuals(self) -> Array:
+        """The (n, m) residuals around the population."""
+        return self.problem.residuals(self.theta)
+
+    @property
+    @abstractmethod
+    def edf(self) -> Array:
+        """The (p, L) effective degrees of freedom."""
+
+    @property
+    def level_edf(self) -> Array:
+        """The effective degrees of freedom of each level of random curves."""
+        return np.zeros(len(self.problem.levels))
+
+    @property
+    @abstractmethod
+    def log_ratio(self) -> float:
+        """The log determinant of A minus that of the positive part of the penalty."""
+
+    @property
+    @abstractmethod
+    def corrected(self) -> Array:
+        """The residuals enlarged for leverage, so that they vary as the errors do."""
+
+    @abstractmethod
+    def held_out(self, curves: Problem) -> Array:
+        """Return the (n, m) residuals of fits that left out each curve's unit."""
+
+    @abstractmethod
+    def leverage(self, curves: Problem) -> Array:
+        """Return each curve's share of the effective degrees of freedom."""
+
+    @abstractmethod
+    def score_norms(self, curves: Problem, rows: Array) -> Array:
+        """Return ``s_i' A^-1 s_i`` for the scores of (n, m) residuals."""
+
+    @abstractmethod
+    def draw_scores(self, rng: np.random.Generator, count: int) -> Array:
+        """Draw (count, p, L) scores whose covariance is A less the penalty."""

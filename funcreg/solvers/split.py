@@ -1,0 +1,371 @@
+"""Columns that do not vary in time: a ridge regression for each mode, refined if the modes are coupled."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import cholesky, solve_triangular
+
+from funcreg._linalg import chunks, column_squares, eigenpairs
+from funcreg._typing import Array
+from funcreg.solvers.dense import DenseProblem, DenseSystem
+from funcreg.solvers.problem import NOISE_FLOOR, Evidence, Marginal, Problem, System
+from funcreg.solvers.ridge import Columns, Ridges, is_active
+
+_FOLDS = 10
+# The search scores held-out errors on at most so many curves.
+_SCORED_CURVES = 1000
+# The roughest modes are left at zero as long as they would add up to fewer degrees of freedom than this.
+_NEGLIGIBLE_EDF = 0.02
+_MAX_ITERATIONS = 1000
+# Many right-hand sides are solved through one Cholesky factor of up to this size.
+_LARGEST_DIRECT = 1500
+
+
+@dataclass(frozen=True, eq=False)
+class SplitProblem(Problem):
+    """A problem whose information is, exactly or on average, ``Z'Z`` times a matrix over the modes.
+
+    Attributes
+    ----------
+    shares : ndarray of shape (p,)
+        Which columns share their prior's shape along t.
+    """
+
+    shares: Array
+    _columns: dict[tuple[bytes, int], Columns] = field(default_factory=dict, init=False)
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether the modes are separate regressions."""
+        weighting, obs = self.weighting, self.obs
+        # Modes are orthogonal over the grid, except that waves are so only on an even one.
+        plain = weighting.scale is None and weighting.inverse is None and obs.sampling.observed is None
+        return obs.y.shape[1] == 1 or (plain and (obs.modes.rotation is not None or self._is_orthogonal))
+
+    @cached_property
+    def _is_orthogonal(self) -> bool:
+        psi, probe = self.obs.psi.values, np.cos(np.arange(self.obs.psi.size) ** 2)
+        return np.allclose(psi.T @ (psi @ probe) / column_squares(psi), probe, rtol=0, atol=1e-9)
+
+    @cached_property
+    def weighted_columns(self) -> Array:
+        """The columns times the roots of the curves' weights."""
+        return self.obs.regressors.static * np.sqrt(self.curve_weights)[:, None]
+
+    def columns(self, active: Array, without: int = -1) -> Columns:
+        """Return some columns, for all curves or for those outside one fold."""
+        if (key := (active.tobytes(), without)) not in self._columns:
+            rows = slice(None) if without < 0 else self.obs.units % _FOLDS != without
+            self._columns[key] = Columns(self.weighted_columns[rows][:, active], self.shares[active])
+        return self._columns[key]
+
+    def fold_shifts(self, active: Array, penalty: Array, residuals: Array) -> Array:
+        """Return what leaving out each fold adds to the (n, L) weighted residuals of separate regressions."""
+        shifts = np.empty_like(residuals)
+        for fold, rows in enumerate(self.obs.folds(_FOLDS)):
+            own = self.weighted_columns[rows][:, active]
+            shifts[rows] = own @ self.columns(active, fold).factorize(penalty).solve(own.T @ residuals[rows])
+        return shifts
+
+    def mode_residuals(self, rows: Array, modes: int | None = None) -> Array:
+        """Return ``Psi_i' W_i r_i / sqrt(a_i)``."""
+        scores = self.obs.psi.first(modes or self.obs.psi.size).contract(self.weigh(rows))
+        return scores / np.sqrt(self.curve_weights)[:, None]
+
+    def system(self, penalty: Array, start: Array | None = None, tolerance: float = 1e-8) -> "SplitSystem":
+        """Solve at a penalty."""
+        if self.is_separable:
+            return SplitSystem(self, penalty)
+        return IterativeSystem(self, penalty, start, tolerance)
+
+    def marginal(self, last: System, least_noise: float | None) -> "SplitMarginal":
+        """Return the problem as a function of the prior."""
+        return SplitMarginal(self, last.theta, least_noise)
+
+
+class SplitMarginal(Marginal):
+    """Each mode as a regression of its own, on what the curves' scores say about it around a fit.
+
+    For complete curves that is each curve's coefficient of the mode, whose distribution is the assumed one
+    whatever the errors' covariance. So the prior that this likelihood finds does not depend on the noise.
+    """
+
+    is_quick = True
+
+    def __init__(self, problem: SplitProblem, theta: Array, least_noise: float | None) -> None:
+        self._problem, self._information, self._least = problem, problem.mode_information, least_noise
+        self._targets = self._targets_of(problem, theta)
+        curves = problem.curves
+        assert isinstance(curves, SplitProblem)
+        self._rows = slice(None) if curves.obs.is_clustered else curves.obs.typical_rows(_SCORED_CURVES)
+        self._scored = curves.weighted_columns[self._rows], self._targets_of(curves, theta)[self._rows]
+        self.units, self.noise = curves.obs.units[self._rows], np.ones(len(self._information))
+        self._parts: dict[bytes, tuple[Array, Array]] = {}
+        self._coordinates: dict[bytes, Array | None] = {}
+        if least_noise is not None:
+            residuals = self._targets - problem.weighted_columns @ theta
+            self._set_noise(column_squares(residuals) / problem.obs.count)
+
+    def _targets_of(self, problem: SplitProblem, theta: Array) -> Array:
+        scores = problem.mode_residuals(problem.residuals(theta))
+        return problem.weighted_columns @ theta + scores / self._information
+
+    def _set_noise(self, variances: Array) -> None:
+        noise, rounding = variances * self._information, 1e-28 * np.mean(self._targets**2 * self._information)
+        self.noise = np.maximum(noise + NOISE_FLOOR * noise.mean() + rounding, self._least or 0.0)
+
+    def _fit(self, precision: Array) -> tuple[Array, Array, Ridges, Array, Array, Array]:
+        """Return the active columns, their penalty, systems and fit, and what is left in and off their span."""
+        active = is_active(penalty := precision * (self.noise / self._information))
+        columns, penalty = self._problem.columns(active), penalty[active]
+        if (key := active.tobytes()) not in self._parts:
+            self._parts[key] = columns.project(self._targets)
+        ridges = columns.factorize(penalty)
+        return active, penalty, ridges, *ridges.fit(self._parts[key][0]), self._parts[key][1]
+
+    def evidence(self, precision: Array) -> Evidence:
+        """Return the marginal likelihood."""
+        active, penalty, ridges, theta, left, outside = self._fit(precision)
+        deviations = np.sqrt(self.noise / self._information)
+        squares, edf = np.zeros((2, *precision.shape))
+        squares[active], edf[active] = penalty * (theta / deviations) ** 2, ridges.edf
+        misfit = np.sum((column_squares(left) + outside) / deviations**2)
+        return Evidence(
+            float(misfit + squares.sum() + ridges.log_ratio),
+            squares,
+            edf,
+            lambda changes: ridges.curvature(changes[:, active] * (theta / deviations)),
+        )
+
+    def measure_noise(self, precision: Array) -> float:
+        """Measure each mode's noise anew, and return the mean change in its log."""
+        if self._least is None:
+            return 0.0
+        *_, ridges, _, left, outside = self._fit(precision)
+        before, freedom = self.noise, np.maximum(self._problem.obs.count - ridges.edf.sum(axis=0), 1e-3)
+        self._set_noise((column_squares(left) + outside) / freedom)
+        return float(np.average(abs(np.log(self.noise / before)), weights=ridges.edf.sum(axis=0) + 1e-9))
+
+    def held_out(self, precision: Array) -> Array:
+        """Return the squared errors of curves, each predicted without its unit."""
+        active, penalty, ridges, theta, *_ = self._fit(precision)
+        problem, (rows, targets) = self._problem, self._scored
+        residuals = targets - rows[:, active] @ theta
+        if problem.obs.is_clustered:
+            residuals += problem.fold_shifts(active, penalty, residuals)
+        else:
+            if (key := active.tobytes()) not in self._coordinates:
+                self._coordinates[key] = problem.columns(active).coordinates(rows[:, active])
+            residuals /= ridges.remainders(self._coordinates[key])
+        return residuals**2 @ self._information
+
+
+class SplitSystem(System):
+    """The direct solution of separate regressions, in directions that each have information one."""
+
+    problem: SplitProblem
+
+    def __init__(self, problem: SplitProblem, penalty: Array) -> None:
+        self._pose(problem, penalty)
+        self._scale = np.sqrt(problem.mode_information)
+        self._factorize(penalty[self._active] / problem.mode_information)
+        projected = self._columns.project(self._into(problem.mode_residuals(problem.obs.y)))[0]
+        self.theta = self._padded(self._back(self._ridges.fit(projected)[0]))
+
+    def _pose(self, problem: SplitProblem, penalty: Array) -> None:
+        self.problem, self.penalty, self._modes = problem, penalty, penalty.shape[1]
+        self._active = is_active(penalty / problem.mode_information)
+        self._columns = problem.columns(self._active)
+
+    def _factorize(self, penalty: Array) -> None:
+        self._direction_penalty, self._ridges = penalty, self._columns.factorize(penalty)
+
+    def _into(self, scores: Array) -> Array:
+        """Turn scores of the modes into scores of the directions."""
+        return scores / self._scale
+
+    def _back(self, coefficients: Array) -> Array:
+        """Turn coefficients of the directions into coefficients of the modes."""
+        return coefficients / self._scale
+
+    def _padded(self, part: Array, rest: Array | None = None) -> Array:
+        """Place the values of the active columns and modes among zeros, or among others."""
+        whole = np.zeros((*part.shape[:-2], *self.penalty.shape)) if rest is None else rest
+        whole[..., self._active, : self._modes] = part
+        return whole
+
+    def _prior_only(self, right: Array) -> Array:
+        """Solve as if there were no data, which holds for the coefficients that the prior has emptied."""
+        return right / np.where(self.penalty > 0, self.penalty, 1.0)
+
+    def solve(self, right: Array, tolerance: float = 1e-10) -> Array:
+        """Return ``A^-1 right``."""
+        part = self._back(self._ridges.solve(self._into(right[..., self._active, : self._modes])))
+        return self._padded(part, self._prior_only(right))
+
+    @cached_property
+    def edf(self) -> Array:
+        """The (p, L) effective degrees of freedom."""
+        return self._padded(self._ridges.edf)
+
+    @property
+    def log_ratio(self) -> float:
+        """The log determinant of A minus that of the positive part of the penalty."""
+        free = np.count_nonzero(self.penalty == 0, axis=0)
+        return self._ridges.log_ratio + float(free @ np.log(self.problem.mode_information))
+
+    def _remainders(self, curves: Problem) -> Array:
+        assert isinstance(curves, SplitProblem)
+        return self._ridges.remainders(self._columns.coordinates(curves.weighted_columns[:, self._active]))
+
+    def _scores(self, curves: Problem, rows: Array) -> Array:
+        assert isinstance(curves, SplitProblem)
+        return self._into(curves.mode_residuals(rows, self._modes))
+
+    def _shifted(self, curves: Problem, residuals: Array, shifts: Array) -> Array:
+        coefficients = self._back(shifts) / np.sqrt(curves.curve_weights)[:, None]
+        return curves.obs.mask(residuals + curves.obs.psi.first(self._modes).expand(coefficients))
+
+    @cached_property
+    def corrected(self) -> Array:
+        """The residuals enlarged for leverage, so that they vary as the errors do."""
+        problem, obs = self.problem, self.problem.obs
+        remainders = 1 - self._ridges.edf.sum(axis=0) / obs.count if obs.pooled else self._remainders(problem)
+        shifts = self._scores(problem, self.residuals) * (remainders**-0.5 - 1)
+        return self._shifted(problem, self.residuals, shifts)
+
+    def held_out(self, curves: Problem) -> Array:
+        """Return the residuals of fits that left out each curve, or each fold of units."""
+        residuals = curves.residuals(self.theta)
+        scores = self._scores(curves, residuals)
+        if curves.obs.is_clustered:
+            shifts = self.problem.fold_shifts(self._active, self._direction_penalty, scores)
+        else:
+            shifts = scores * (1 / self._remainders(curves) - 1)
+        return self._shifted(curves, residuals, shifts)
+
+    def leverage(self, curves: Problem) -> Array:
+        """Return each curve's share of the effective degrees of freedom."""
+        return np.sum(1 - self._remainders(curves), axis=1)
+
+    def score_norms(self, curves: Problem, rows: Array) -> Array:
+        """Return ``s_i' A^-1 s_i`` for the scores of (n, m) residuals."""
+        return np.sum(self._scores(curves, rows) ** 2 * (1 - self._remainders(curves)), axis=1)
+
+    def draw_scores(self, rng: np.random.Generator, count: int) -> Array:
+        """Draw (count, p, L) scores whose covariance is the mean information."""
+        noise = self._columns.root.T @ rng.standard_normal((count, len(self._columns.root), self._modes))
+        return self._padded(noise @ np.linalg.inv(self._into(np.eye(self._modes))))
+
+
+class IterativeSystem(SplitSystem):
+    """Conjugate gradients for coupled modes: gaps, own times, a family's weights or correlated errors.
+
+    The coefficients are exact. Leverages and degrees of freedom are those of curves that all have the mean
+    information, in directions that diagonalize it together with the prior of the wide columns.
+    """
+
+    def __init__(self, problem: SplitProblem, penalty: Array, start: Array | None, tolerance: float) -> None:
+        self._pose(problem, penalty)
+        sizes = column_squares(self._columns.root)
+        signal = sizes[:, None] * problem.mode_information
+        tail = np.cumsum(np.sum(signal / (signal + penalty[self._active]), axis=0)[::-1])
+        self._modes = max(int(np.count_nonzero(tail > _NEGLIGIBLE_EDF)), 1)
+        self._own = penalty[self._active, : self._modes]
+        self._information = problem.mean_information(self._modes)
+        self._information[np.diag_indices(self._modes)] += 1e-10 * np.diag(self._information).mean()
+        self._find_directions(sizes)
+        theta = np.zeros(self._own.shape) if start is None else start[self._active, : self._modes]
+        residuals = problem.residuals(self._padded(theta)[:, : self._modes])
+        right = problem.obs.score(problem.weigh(residuals), self._modes)[self._active] - self._own * theta
+        # A step that is lost in the rounding of the coefficients cannot be improved on.
+        rounding = 1e-26 * np.sum((self._columns.root @ theta) ** 2 * np.diag(self._information))
+        step, self.converged = self._iterate(right[None], tolerance, rounding)
+        self.theta = self._padded(theta + step[0])
+
+    def _find_directions(self, sizes: Array) -> None:
+        own, wide = self._own, self._columns.shares
+        lower = cholesky(self._information, lower=True, check_finite=False)
+        reference = own[np.argmax(wide) if wide.any() else -1]
+        variances = 1 / np.maximum(reference, reference[reference > 0].min(initial=np.inf))
+        vectors = eigenpairs((lower.T * variances) @ lower)[1][:, ::-1]
+        self._directions = solve_triangular(lower, vectors, trans="T", lower=True, check_finite=False)
+        inverse, penalty = vectors.T @ lower.T, np.empty_like(own)
+        penalty[wide] = 1 / ((1 / own[wide]) @ inverse.T**2)
+        # A narrow term's prior is far from diagonal in these directions, so it gets its own inverse.
+        self._blocks = []
+        for row in np.unique(own[~wide], axis=0):
+            members = ~wide & np.all(own == row, axis=1)
+            size = sizes[members].mean()
+            root = cholesky(size * self._information + np.diag(row), lower=True, check_finite=False)
+            root = solve_triangular(root, np.eye(len(root)), lower=True, check_finite=False)
+            self._blocks.append((members, root.T @ root))
+            penalty[members] = np.maximum(1 / np.sum((root @ inverse.T) ** 2, axis=0) - size, 1e-12 * size)
+        self._factorize(penalty)
+
+    def _into(self, scores: Array) -> Array:
+        return (scores.reshape(-1, self._modes) @ self._directions).reshape(scores.shape)
+
+    def _back(self, coefficients: Array) -> Array:
+        return (coefficients.reshape(-1, self._modes) @ self._directions.T).reshape(coefficients.shape)
+
+    def _precondition(self, right: Array) -> Array:
+        result = np.zeros_like(right)
+        if (wide := self._columns.shares).any():
+            result = self._back(self._ridges.solve(self._into(right * wide[:, None])))
+        for members, inverse in self._blocks:
+            result[:, members] = right[:, members] @ inverse
+        return result
+
+    def _multiply(self, theta: Array) -> Array:
+        problem, root = self.problem, self._columns.root
+        if problem.weighting.is_shared and problem.obs.sampling.times.ndim == 1:
+            return root.T @ (root @ theta) @ self._information + self._own * theta
+        columns, psi = problem.obs.regressors.static[:, self._active], problem.obs.psi.first(self._modes)
+        result = self._own * theta
+        for part in chunks(len(theta), problem.obs.y.size):
+            result[part] += columns.T @ psi.contract(problem.weigh(psi.expand(columns @ theta[part])))
+        return result
+
+    def _iterate(self, right: Array, tolerance: float, rounding: float = 0.0) -> tuple[Array, bool]:
+        """Run conjugate gradients on (count, p, L) right-hand sides at once."""
+
+        def inner(a: Array, b: Array) -> Array:
+            return np.einsum("cpl,cpl->c", a, b)[:, None, None]
+
+        solution, left = np.zeros_like(right), right.copy()
+        direction = self._precondition(left)
+        norm = inner(left, direction)
+        goal = np.maximum(tolerance**2 * norm, rounding)
+        for _ in range(_MAX_ITERATIONS):
+            if not (going := norm > goal).any():
+                return solution, True
+            product = self._multiply(direction)
+            step = np.divide(norm, inner(direction, product), out=np.zeros_like(norm), where=going)
+            solution += step * direction
+            left -= step * product
+            improved = self._precondition(left)
+            last, norm = norm, inner(left, improved)
+            direction = improved + np.divide(norm, last, out=np.zeros_like(norm), where=going) * direction
+        return solution, False
+
+    @cached_property
+    def _direct(self) -> DenseSystem:
+        problem = DenseProblem(self.problem.obs, self.problem.weighting)
+        return DenseSystem(problem, self.penalty, np.flatnonzero(self._padded(np.ones(self._own.shape))))
+
+    def solve(self, right: Array, tolerance: float = 1e-10) -> Array:
+        """Return ``A^-1 right``."""
+        part = right[..., self._active, : self._modes]
+        if self._own.size <= _LARGEST_DIRECT and part.size > 10 * self._own.size:
+            return self._direct.solve(right)
+        found = self._iterate(part.reshape(-1, *self._own.shape), tolerance)[0]
+        return self._padded(found.reshape(part.shape), self._prior_only(right))
+
+    @property
+    def log_ratio(self) -> float:
+        """The log determinant of A minus that of the positive part of the penalty."""
+        if self._own.size <= _LARGEST_DIRECT:
+            return self._direct.log_ratio
+        return self._ridges.log_ratio

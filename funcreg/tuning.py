@@ -1,0 +1,41 @@
+"""Every statistical constant of the default fit that was chosen by trial, each with its reason.
+
+``benchmarks/ablation.py`` switches each off in turn. Tolerances and size limits stay by their code.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass
+class Tuning:
+    """The constants. Tuples of five follow the columns of ``lam``, with logs of the first three."""
+
+    # The normal prior on a term's smoothing parameters. It leans towards a smooth coefficient of moderate
+    # size, because a few curves cannot rule out a huge one in the directions in which they hardly vary.
+    centre: tuple[float, ...] = (0.0, -2.0, -2.0, 2.0, 2.0)
+    spread: tuple[float, ...] = (3.5, 2.0, 3.0, 0.8, 1.0)
+    # The centre for a term of order two or more, whose columns are standardized principal components. A
+    # power of one is a prior that is flat over the surface.
+    higher_order_centre: tuple[float, ...] = (2.0, -2.0, -2.0, 1.0, 2.0)
+    # How far held-out error may move the parameters from the marginal likelihood's choice, as the standard
+    # deviations of a normal prior. The likelihood is steadier, but only right if the model is.
+    correction: tuple[float, ...] = (2.5, 2.0, 0.0, 0.8, 0.5)
+    # Held-out error averages the roots of the curves' squared errors plus this share of their mean, so that
+    # one outlying curve cannot set the penalty.
+    softening: float = 0.1
+    # A more complex fit (a higher order, other weights) must predict better by so many standard errors.
+    clear_gain: float = 1.0
+    # A term of order two or more keeps one product for so many curves, within these bounds.
+    curves_per_product: int = 3
+    products: tuple[int, int] = (45, 120)
+    # Rough features are damped by (1 + this * roughness) ** -0.5 before their principal components are taken,
+    # so that measurement noise does not lead.
+    component_smoothing: float = 0.01
+    # The residuals' own covariance gets half the weight in the learned one at so many curves for each time.
+    curves_per_time: float = 5.0
+    # A surface is rarely as rough in all its arguments at once as the prior allows, so on average bands count
+    # only this share of the prior's variance for it.
+    surface_share: float = 0.25
+
+
+TUNING = Tuning()
