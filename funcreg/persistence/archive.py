@@ -17,9 +17,7 @@ from funcreg._typing import Array
 from funcreg._version import __version__
 from funcreg.exceptions import StorageError, warn
 
-FORMAT = 1
-# For each older format, the function that turns its JSON tree into that of the next.
-MIGRATIONS: dict[int, Callable[[Any], Any]] = {}
+FORMAT = 2
 MAX_BYTES = 4_000_000_000
 MANIFEST, CHECKSUMS = "funcreg.json", "SHA256SUMS"
 # Booleans, integers, floats, durations and dates. Objects would need pickle.
@@ -59,8 +57,8 @@ def write(path: str | os.PathLike, tree: Any, arrays: Mapping[str, Array]) -> No
 
 
 @contextmanager
-def reading(path: str | os.PathLike, max_bytes: int) -> Iterator[tuple[Any, Callable[[str], Array]]]:
-    """Yield the JSON tree and a reader of arrays. Any failure, also in the body, becomes a StorageError."""
+def reading(path: str | os.PathLike, max_bytes: int) -> Iterator[tuple[int, Any, Callable[[str], Array]]]:
+    """Yield the format, the JSON tree and a reader of arrays. Any failure, even later, is a StorageError."""
     with _open(path) as file:
         try:
             _check_size(path, os.fstat(file.fileno()).st_size, max_bytes)
@@ -69,10 +67,7 @@ def reading(path: str | os.PathLike, max_bytes: int) -> Iterator[tuple[Any, Call
                 document = json.loads(_read_text(archive, MANIFEST))
                 _check_format(path, document)
                 _check_digests(archive)
-                tree = document["model"]
-                for version in range(document["format"], FORMAT):
-                    tree = MIGRATIONS[version](tree)
-                yield tree, partial(_read_array, archive)
+                yield document["format"], document["model"], partial(_read_array, archive)
         except (StorageError, MemoryError):
             raise
         # Arbitrary bytes can trip zipfile, json, numpy, pandas or a constructor in any way.

@@ -7,25 +7,21 @@ from typing import Any
 import numpy as np
 
 from funcreg.basis import Basis
+from funcreg.basis.registry import MAX_BASIS_SIZE
 from funcreg.data import Dataset
 from funcreg.design.design import Design
-from funcreg.estimation.criteria import CRITERIA
-from funcreg.estimation.glm import FAMILIES
+from funcreg.fitting.criteria import CRITERIA
 from funcreg.formula.coding import MAX_COLUMNS
 from funcreg.formula.scalars import ScalarFactor
 from funcreg.inference.analysis import COV_TYPES, Analysis
 from funcreg.inference.covariance import Covariance
-from funcreg.terms.base import MAX_BASIS_SIZE
 
 
-def check_analysis(analysis: Any) -> None:
+def check_analysis(analysis: Analysis) -> None:
     """Raise an error, of any type, unless this is a whole and coherent analysis."""
-    _require(isinstance(analysis, Analysis), "contents")
     fit = analysis.fit
     recipe, design, theta = fit.recipe, fit.design, fit.estimate.theta
     _require(analysis.cov_type in COV_TYPES and recipe.criterion in CRITERIA, "options")
-    _require(recipe.family in FAMILIES and all(isinstance(note, str) for note in fit.notes), "options")
-    _require(recipe.formula == design.formula, "formulas")
     _check_terms(design)
     _require(theta.shape == (design.width, design.response.basis.size), "coefficients")
     _require(np.isfinite(theta).all(), "coefficients")
@@ -35,7 +31,8 @@ def check_analysis(analysis: Any) -> None:
         elif isinstance(part, ScalarFactor):
             _require(part.width <= MAX_COLUMNS or part.width == len(part.levels or ()), "scalar factors")
         elif isinstance(part, Covariance):
-            _require(part.factor.shape[1:] == theta.shape, "covariances")
+            size, modes = (part.factor.shape[2],) * 2 if part.modes is None else part.modes.shape
+            _require(part.factor.shape[1:] == (len(theta), modes) and size == theta.shape[1], "covariances")
         elif isinstance(part, Dataset):
             _check_data(part)
 
@@ -48,11 +45,10 @@ def _require(holds: object, parts: str) -> None:
 def _check_terms(design: Design) -> None:
     formula, start = design.formula, 0
     _require(sorted(b.name for b in design.blocks) == sorted(t.name for t in formula.terms), "terms")
-    _require(design.response.expression == formula.response, "terms")
     named = {special.name: (special.kind, special.expression) for special in formula.specials}
     _require({name: (f.kind, f.expression) for name, f in design.factors.items()} == named, "factors")
     for block in design.blocks:
-        sizes = np.array([len(design.factors[name].roughness) for name in block.factors])
+        sizes = np.array([len(block.reduced(name, design.factors[name].roughness)) for name in block.factors])
         _require(block.start == start and block.monomials.shape == (len(block.weights), len(sizes)), "terms")
         _require(np.all((block.monomials >= 0) & (block.monomials < sizes)), "terms")
         start += block.width

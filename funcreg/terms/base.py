@@ -76,6 +76,16 @@ class Factor(ABC):
     # For reports: the factor in symbols, with {x} for the variable and {s} for its argument, and in words.
     notation: ClassVar[str]
     reading: ClassVar[str]
+    # The saved state, as word in the file: attribute. A subclass lists what it adds; see docs/saving.md.
+    saved: ClassVar[dict[str, str]] = {
+        "variable": "expression",
+        "argument": "argument",
+        "roughness": "roughness",
+    }
+    # Its name in the file, for a further form of a kind.
+    saved_as: ClassVar[str]
+    # Whether that state holds subjects' own data, so that it cannot be saved without them.
+    keeps_subjects: ClassVar[bool] = False
 
     @classmethod
     @abstractmethod

@@ -43,6 +43,7 @@ class FunctionalFactor(Factor):
     options: ClassVar[tuple[str, ...]] = ("k", "basis", "period", "presmooth")
     notation: ClassVar[str] = "∫ {x}({s}) d{s}"
     reading: ClassVar[str] = "the whole curve of {x} acts on the response"
+    saved: ClassVar[dict[str, str]] = {"smoother": "smoother", "modes": "rotation"}
 
     @classmethod
     def fit(cls, special: Special, data: Dataset, setting: Setting) -> "FunctionalFactor":
@@ -128,6 +129,9 @@ class DetailedFactor(FunctionalFactor):
     basis: Basis
     grid: Array
     mean: Array
+
+    saved_as: ClassVar[str] = "f on a grid"
+    saved: ClassVar[dict[str, str]] = {"basis": "basis", "grid": "grid", "mean": "mean"}
 
     @cached_property
     def quadrature(self) -> Array:

@@ -43,6 +43,7 @@ class HistoricalFactor(PointwiseFactor):
     options: ClassVar[tuple[str, ...]] = ("lag", "k")
     notation: ClassVar[str] = "∫[{s} ≤ t] {x}({s}) d{s}"
     reading: ClassVar[str] = "only earlier values of {x} act on the response"
+    saved: ClassVar[dict[str, str]] = {"basis": "basis", "modes": "rotation", "lag": "lag"}
 
     @classmethod
     def fit(cls, special: Special, data: Dataset, setting: Setting) -> "HistoricalFactor":
@@ -137,6 +138,9 @@ class LagFactor(HistoricalFactor):
     """
 
     lags: Array
+
+    saved_as: ClassVar[str] = "hist by lag"
+    saved: ClassVar[dict[str, str]] = {"lags": "lags"}
 
     def functions(self, points: Array, time: float) -> Array:
         """Return the modes at the lags of some points."""

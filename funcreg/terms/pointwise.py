@@ -87,6 +87,7 @@ class PointwiseFactor(Factor):
     mean: Array
 
     varies_in_time: ClassVar[bool] = True
+    saved: ClassVar[dict[str, str]] = {"times": "source", "mean": "mean"}
 
     @staticmethod
     def fit_mean(special: Special, data: Dataset, setting: Setting) -> tuple[Argument, Array]:

@@ -27,6 +27,7 @@ class RandomCurveFactor(Factor):
     is_grouping: ClassVar[bool] = True
     notation: ClassVar[str] = ""
     reading: ClassVar[str] = "each {x} departs from the population by its own amount, shrunk towards zero"
+    saved: ClassVar[dict[str, str]] = {"within": "within"}
 
     @classmethod
     def fit(cls, special: Special, data: Dataset, setting: Setting) -> "RandomCurveFactor":

@@ -33,6 +33,7 @@ class SmoothFactor(Factor):
     repeats: ClassVar[bool] = False
     notation: ClassVar[str] = ""
     reading: ClassVar[str] = "{x} shifts the response by a smooth amount that averages zero over the subjects"
+    saved: ClassVar[dict[str, str]] = {"basis": "basis", "modes": "rotation", "centres": "means"}
 
     @classmethod
     def fit(cls, special: Special, data: Dataset, setting: Setting) -> "SmoothFactor":

@@ -110,7 +110,7 @@ def test_without_data_no_curve_or_subject_label_remains(tmp_path):
 def through_file(value, folder):
     archive.write(folder / "value", *encode(value))
     with archive.reading(folder / "value", 10**7) as content:
-        return decode(*content)
+        return decode(*content[1:])
 
 
 INDEXES = [
@@ -183,7 +183,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
 def test_the_file_is_readable_without_funcreg(tmp_path):
     fitted("paper").save(tmp_path / "model")
     with zipfile.ZipFile(tmp_path / "model") as file:
-        fit = json.loads(file.read("funcreg.json"))["model"]["fit"]
-        theta = np.load(io.BytesIO(file.read(fit["estimate"]["theta"]["file"])), allow_pickle=False)
-    assert fit["recipe"]["formula"]["text"] == MODELS["paper"][0]
+        model = json.loads(file.read("funcreg.json"))["model"]
+        theta = np.load(io.BytesIO(file.read(model["estimate"]["coefficients"]["file"])), allow_pickle=False)
+    assert model["formula"] == MODELS["paper"][0]
     assert theta.ravel().tolist() == fitted("paper").params.tolist()
