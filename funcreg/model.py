@@ -26,7 +26,9 @@ from funcreg.terms.base import basis_size
 class Model:
     """A formula with its data, ready to fit. Make one with `fosr`."""
 
-    def __init__(self, recipe: Recipe, training: Training, regroup: Callable[[Any], Training]) -> None:
+    def __init__(
+        self, recipe: Recipe, training: Training, regroup: Callable[[Any], tuple[Training, Any]]
+    ) -> None:
         self._recipe, self._training, self._regroup = recipe, training, regroup
 
     def __repr__(self) -> str:
@@ -56,8 +58,8 @@ class Model:
             Fixes the smoothing; 0 is maximum likelihood. The paper's penalty also takes a list of candidates,
             and the adaptive one the ``lam`` table of an earlier fit.
         nu : three floats, optional
-            Fixes the errors at the named kernel, by default "gp"; ``(0, 0, variance)`` for independent errors.
-            An earlier fit's ``lam`` and ``nu`` together repeat that fit.
+            Fixes the errors at the named kernel, by default "gp"; ``(0, 0, variance)`` for independent
+            errors. An earlier fit's ``lam`` and ``nu`` together repeat that fit.
         cov_type : {"robust", "model", "cluster", "bootstrap"}
             The covariance behind the bands. Only "robust" allows for both a wrong kernel and smoothing bias.
         seed : int
@@ -83,7 +85,7 @@ class Model:
         cov_type, seed = one_of("cov_type", cov_type, COV_TYPES), whole_number("seed", seed, 0)
         training = self._training
         if groups is not None:
-            training = self._regroup(groups)
+            training = self._regroup(groups)[0]
             recipe = replace(recipe, groups=groups if isinstance(groups, str) else "groups")
         with ticker("Fitting", progress) as tick:
             fit = fit_model(recipe, training, tick)
@@ -104,8 +106,11 @@ def fosr(
     basis: str = "bspline",
     period: float | None = None,
     errors: str = "learned",
-    family: str = "gaussian",
+    family: Any = "gaussian",
     weights: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
+    trials: Any = None,
     max_products: int | None = None,
 ) -> Model:
     """Specify a regression whose response, predictors or both are curves.
@@ -134,10 +139,18 @@ def fosr(
     errors : {"learned", "gp", "exponential", "matern", "iid"}
         The covariance of the errors along a curve: learned from the residuals, or a kernel. The paper's
         penalty takes "gp" for "learned".
-    family : {"gaussian", "binomial", "poisson"}
-        The distribution of a scalar response.
+    family : str or statsmodels family
+        The distribution of the response: "gaussian", "poisson", "negativebinomial", "binomial", "gamma",
+        "inversegaussian" or "tweedie". A link may follow, as in "binomial:probit".
     weights : str, Series or array, optional
         The relative precision of each curve; for a binomial proportion, its number of trials.
+    offset : str or values, optional
+        A known part of the linear predictor: one value or one curve for each subject. Text is the name of
+        a variable, or an expression such as ``"log(minutes)"``.
+    exposure : str or values, optional
+        What the mean is proportional to under a log link, such as the minutes observed. Given like `offset`.
+    trials : str or values, optional
+        The number of trials behind a binomial response that counts successes. Given like `offset`.
     max_products : int, optional
         The number of products that the adaptive penalty keeps in each term of order two or more.
 
@@ -161,12 +174,13 @@ def fosr(
         raise ModelError("The list of values for k is empty. Give at least one, or None.")
     max_products = None if max_products is None else whole_number("max_products", max_products, 1)
     layout = Layout(id, time, align, cut, unwrap)  # type: ignore[arg-type]
-    read = partial(read_training, parsed, data, layout, weights)
-    training = read()
+    given = {"weights": weights, "offset": offset, "exposure": exposure, "trials": trials}
+    read = partial(read_training, parsed, data, layout, distribution, given)
+    training, outcome = read()
     is_scalar = not any(name in training.data.curves for name in parsed.response.variables)
     errors = "learned" if is_scalar else errors
     named = weights if weights is None or isinstance(weights, str) else "weights"
     recipe = Recipe(
         parsed, layout, sizes, basis, period, errors, distribution, named, max_products, is_scalar
     )
-    return Model(recipe, training, read)
+    return Model(replace(recipe, outcome=outcome), training, read)

@@ -1,6 +1,7 @@
 """Choose the sizes of a design from the data, check them, and freeze it."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
@@ -61,10 +62,17 @@ def read_formula(text: str) -> Formula:
     return formula
 
 
-def read_data(formula: Formula, data: Any, layout: Layout, extra: tuple[str, ...] = ()) -> Dataset:
-    """Take the variables of a formula, and some `extra` scalars, from the training data."""
+def read_data(
+    formula: Formula,
+    data: Any,
+    layout: Layout,
+    extra: tuple[str, ...] = (),
+    others: tuple[str, ...] = (),
+    prepare: Callable[[Any], Any] = lambda data: data,
+) -> Dataset:
+    """Take the variables of a formula, some `extra` scalars, and `others` of either kind from the data."""
     curves: list[str] = []
-    scalars, either = [*formula.scalar_variables, *extra], list(formula.response.variables)
+    scalars, either = [*formula.scalar_variables, *extra], [*formula.response.variables, *others]
     for special in formula.specials:
         names, kind = special.variables, KINDS[special.kind]
         if not kind.takes_curve:
@@ -75,7 +83,7 @@ def read_data(formula: Formula, data: Any, layout: Layout, extra: tuple[str, ...
             either += names
     either = [name for name in dict.fromkeys(either) if name not in curves + scalars]
     curves, scalars = list(dict.fromkeys(curves)), list(dict.fromkeys(scalars))
-    return as_dataset(data, curves=curves, scalars=scalars, either=either, layout=layout)
+    return as_dataset(data, curves=curves, scalars=scalars, either=either, layout=layout, prepare=prepare)
 
 
 def build_design(

@@ -1,5 +1,6 @@
 """Everything that turns data into regressors, frozen at the training data."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -77,15 +78,19 @@ class Design:
         name = self.formula.find(term).name
         return next(block for block in self.blocks if block.name == name)
 
-    def read(self, data: Any, layout: Layout) -> Dataset:
-        """Take the predictors from new data."""
+    def read(
+        self, data: Any, layout: Layout, scalars: Sequence[str] = (), along: Sequence[str] = ()
+    ) -> Dataset:
+        """Take the predictors from new data, with other `scalars` and curves `along` the response."""
+        time = self.response.time
         return as_dataset(
             data,
             curves=list(self.axes),
-            scalars=self.scalars,
+            scalars=[*self.scalars, *(name for name in scalars if name not in (*self.scalars, *self.axes))],
+            either=[name for name in along if name not in (*self.scalars, *self.axes)],
             layout=layout,
-            axes=self.axes,
-            grids=self.grids,
+            axes=(dict.fromkeys(along, time.axis) if time else {}) | self.axes,
+            grids=(dict.fromkeys(along, time.grid) if time else {}) | self.grids,
         )
 
     def notes(self, data: Dataset) -> list[str]:

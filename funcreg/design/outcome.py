@@ -40,10 +40,13 @@ class Outcome:
         By "offset", "exposure", "trials" and, if they vary along a curve, "weights".
     levels : tuple of str
         For a binary response that came as text: the other outcome, and then the event.
+    curves : tuple of str
+        The variables of the options that are curves.
     """
 
     options: dict[str, Expression] = field(default_factory=dict)
     levels: tuple[str, ...] = ()
+    curves: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, family: Family, **given: Any) -> "Outcome":
@@ -62,19 +65,25 @@ class Outcome:
 
     def describe(self) -> dict[str, Any]:
         """Return the outcome as JSON values, which `from_description` reads."""
-        return {"options": {name: each.text for name, each in self.options.items()}, "levels": [*self.levels]}
+        options = {name: each.text for name, each in self.options.items()}
+        return {"options": options, "levels": [*self.levels], "curves": [*self.curves]}
 
     @classmethod
     def from_description(cls, description: Mapping[str, Any]) -> "Outcome":
         """Return the outcome that `describe` wrote."""
         texts = description["options"]
         options = {name: Expression(texts[name]) for name in (*SHIFTS, *MASSES) if name in texts}
-        return cls(options, tuple(map(str, description["levels"])))
+        return cls(options, *(tuple(map(str, description.get(key, ()))) for key in ("levels", "curves")))
 
     def variables(self, options: Any = (*SHIFTS, *MASSES)) -> tuple[str, ...]:
         """Return the names that some options take from the user's data."""
         names = [name for key, each in self.options.items() if key in options for name in each.variables]
         return tuple(name for name in dict.fromkeys(names) if name not in map(own_name, self.options))
+
+    def shifted_by(self, **given: Any) -> "Outcome":
+        """Return the outcome of a prediction: the offset and the exposure, replaced where one is given."""
+        kept = {option: each for option, each in self.options.items() if option in SHIFTS}
+        return replace(self, options=kept | {o: _expression(o, v) for o, v in given.items() if v is not None})
 
     def values(self, option: str, data: Dataset, times: Array, between: bool = True) -> Array:
         """Return an option at (m,) or (n, m) times, as (n, m), or as (n, 1) if it is constant in time.
@@ -336,14 +345,16 @@ def check_signs(outcome: Outcome, data: Dataset) -> None:
             raise DataError(f"{option}= cannot be negative, but {who} has {values[at]:g}{when}. Correct it.")
 
 
-def screen(outcome: Outcome, family: Family, response: Expression, data: Dataset, spare: str) -> Dataset:
+def screen(
+    outcome: Outcome, family: Family, response: Expression, data: Dataset, spare: str
+) -> tuple[Dataset, Array]:
     """Check the response against its family and options, and leave out the points that hold no information.
 
     Those are points without an offset, or with no exposure or trials. They become gaps in the variable
-    `spare`, which only the response uses.
+    `spare`, which only the response uses. The mask that is returned marks the subjects who keep a point.
     """
     if family.is_linear and not outcome.options:
-        return data
+        return data, np.ones(len(data), dtype=bool)
     curves = evaluate_curves(response, data) if any(n in data.curves for n in response.variables) else None
     if curves is None:
         values, times, labels = evaluate_numbers(response, data)[:, None], np.zeros(1), None
@@ -358,6 +369,10 @@ def screen(outcome: Outcome, family: Family, response: Expression, data: Dataset
                 f"{label} is a scalar, so {option}= takes one value for each subject, not a curve."
             )
         own = np.broadcast_to(outcome.values(option, data, times, between=False), values.shape)
+        if curves is not None and curves.has_common_grid:
+            _require_same_times(
+                option, [data.curves[n] for n in expression.variables if n in data.curves], curves
+            )
         if 2 * np.count_nonzero(seen & np.isnan(own)) > seen.sum():
             raise DataError(
                 f"{option}= has no value at most points of {label}. Give it at the times of {label}."
@@ -389,32 +404,34 @@ def screen(outcome: Outcome, family: Family, response: Expression, data: Dataset
     family.check(
         np.minimum(checked, 1) if "trials" in outcome.options else checked, label, data.index, labels
     )
-    if not lost.any():
-        return data
-    if curves is not None and spare in data.curves:
+    if lost.any() and spare in data.curves:
         gaps = data.curves[spare].with_values(np.where(lost, np.nan, data.curves[spare].values))
         data = replace(data, curves={**data.curves, spare: gaps})
-    return replace(data.take(~(lost.any(axis=1) & (lost == seen).all(axis=1))), notes=tuple(notes))
+    return replace(data, notes=tuple(notes)), np.asarray((seen & ~lost).any(axis=1))
 
 
-def read_weights(family: Family, weights: Array, values: Array, has_trials: bool) -> tuple[Array, list[str]]:
-    """Return the weights of the subjects as the likelihood takes them, and a note if they are ambiguous.
+def _require_same_times(option: str, given: list[Curves], response: Curves) -> None:
+    """Refuse as many times as the response has, but others: one of the two probably has no labels."""
+    for curves in given:
+        if curves.grid.shape == response.grid.shape and not np.array_equal(curves.grid, response.grid):
+            raise DataError(
+                f"{option}= has the times {listed(time_labels(curves), 3)}, but the response has "
+                f"{listed(time_labels(response), 3)}. Give both the same times, with Curves(values, grid)."
+            )
 
-    Where the scale is free they are relative. Otherwise they count trials or repeats, which weights on a
-    0/1 outcome cannot do unless they are whole numbers.
+
+def binary_weights(weights: Array, values: Array) -> tuple[Array, list[str]]:
+    """Return the weights of a binomial response without trials, and a note on how they were taken.
+
+    They count trials or repeats. On a 0/1 outcome they can only do so if they are whole numbers.
     """
-    if not family.least_dispersion:
-        return weights / weights.mean(), []
-    known = values[~np.isnan(values)]
-    if family.name != "binomial" or has_trials or np.any((known != 0) & (known != 1)) or np.all(weights == 1):
+    if np.any((values > 0) & (values < 1)) or np.isclose(weights.mean(), 1, rtol=1e-9, atol=0):
         return weights, []
-    if np.allclose(weights, np.rint(weights), rtol=0, atol=1e-9):
+    if np.allclose(weights, np.rint(weights), rtol=1e-9, atol=0):
         return weights, [
             f"The outcome is 0 or 1 and the weights are whole numbers, so they count {weights.sum():,.0f} "
             "repeats. If they are survey weights, divide them by their mean."
         ]
-    if abs(weights.mean() - 1) < 1e-9:
-        return weights, []
     return weights / weights.mean(), [
         "The outcome is 0 or 1, so the weights were taken as survey weights and scaled to a mean of 1. "
         "For counts of successes, give trials=."

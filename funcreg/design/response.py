@@ -1,6 +1,6 @@
 """The left-hand side of a model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from funcreg._linalg import chunks, eigenpairs
 from funcreg._typing import Array
 from funcreg.basis import Basis
 from funcreg.data import Dataset
+from funcreg.design.outcome import Outcome
 from funcreg.exceptions import ModelError
 from funcreg.formula import Expression
 from funcreg.terms.variables import Argument, evaluate_curves, evaluate_numbers
@@ -23,18 +24,26 @@ class Response:
     time : Argument or None
         None for a scalar.
     basis : Basis
+    outcome : Outcome
+        Its offset, exposure and trials.
     """
 
     expression: Expression
     time: Argument | None
     basis: Basis
+    outcome: Outcome = field(default_factory=Outcome)
 
     def observed(self, data: Dataset) -> tuple[Array, Array]:
-        """Return the (n, m) values, with NaN for gaps, and their (m,) or (n, m) times."""
+        """Return the (n, m) values, with NaN for gaps, and their (m,) or (n, m) times.
+
+        Successes out of trials are returned as proportions.
+        """
         if self.time is None:
-            return evaluate_numbers(self.expression, data)[:, None], np.zeros(1)
-        curves = evaluate_curves(self.expression, data)
-        return curves.values, curves.grid
+            values, times = evaluate_numbers(self.expression, data)[:, None], np.zeros(1)
+        else:
+            curves = evaluate_curves(self.expression, data)
+            values, times = curves.values, curves.grid
+        return self.outcome.proportions(values, data, times), times
 
     def typical_rows(self, data: Dataset, count: int) -> Array:
         """Return at most `count` subjects at even ranks of their level, whatever the order of the rows."""

@@ -137,7 +137,12 @@ class Fit:
             return self.solution.kernel
 
     def link(self, data: Dataset, times: Array) -> Array:
-        """Return the (n, m) linear predictor of usable subjects, at (m,) or (n, m) times."""
+        """Return usable subjects' (n, m) linear predictor, with any offset, at (m,) or (n, m) times."""
+        link, offset = self.effects(data, times), self.recipe.outcome.offset(data, times)
+        return link if offset is None else link + offset
+
+    def effects(self, data: Dataset, times: Array) -> Array:
+        """Return the sum of the terms: the linear predictor without any offset."""
         design, size = self.design, times.shape[-1]
         result, basis = np.empty((len(data), size)), design.response.basis
         shared = functions_at(basis, times) if times.ndim == 1 else None
@@ -154,16 +159,28 @@ class Fit:
 
 
 def _likelihood_weights(recipe: Recipe, training: Training) -> Array | None:
-    """Gaussian weights are relative, so that nu describes a curve of average weight. Others count trials."""
+    """Weights are relative where the scale is free, so that it is that of a curve of average weight."""
     weights = training.weights
-    return weights / weights.mean() if weights is not None and recipe.family.is_linear else weights
+    return weights / weights.mean() if weights is not None and not recipe.family.least_dispersion else weights
 
 
 def observe(recipe: Recipe, design: Design, training: Training, weights: Array | None) -> Observations:
     """Return the arrays for a fit. Only independent curves of a linear model have sufficient statistics."""
-    if recipe.family.is_linear and training.groups is None:
+    if recipe.family.is_linear and training.groups is None and not recipe.outcome.options:
         return observe_pooled(design, training.data, weights)
-    return observe_curves(design, training.data, weights, training.groups)
+    obs = observe_curves(design, training.data, weights, training.groups)
+    offset, mass = (
+        part if part is None else np.array(np.broadcast_to(part, obs.y.shape), dtype=float)
+        for part in (
+            read(training.data, obs.sampling.times) for read in (recipe.outcome.offset, recipe.outcome.mass)
+        )
+    )
+    if obs.sampling.observed is not None:
+        # A gap may have no trials or no exposure, and must still give finite working values.
+        for part, neutral in ((offset, np.median), (mass, np.max)):
+            if part is not None:
+                part[~obs.sampling.observed] = neutral(part[obs.sampling.observed])
+    return replace(obs, offset=offset, point_weights=mass)
 
 
 def solve(
@@ -204,12 +221,14 @@ def _fit_size(recipe: Recipe, training: Training, k: int | None, tick: Callable[
     data, weights = training.data, _likelihood_weights(recipe, training)
     sizes = Sizes(k, recipe.basis, recipe.period, recipe.max_products)
     design = build_design(recipe.formula, data, sizes, recipe.paper, weights, training.groups)
+    design = replace(design, response=replace(design.response, outcome=recipe.outcome))
     tick()
     obs = observe(recipe, design, training, weights)
-    _check_response(recipe, design, data, obs.curves)
+    _check_response(recipe, obs.curves)
     solution, found = solve(recipe, design, obs, tick)
     aliased = margins.alias_notes(recipe.formula, design.scalar_columns(data))
     notes = [*data.notes, *design.notes(data), *aliased, *found, *_search_notes(solution, design)]
+    notes += _family_notes(solution, design, data)
     fit = Fit(recipe, design, _estimate(solution, design, recipe.n_nu), training, tuple(notes))
     vars(fit).update(observations=obs, solution=solution)
     return fit
@@ -243,10 +262,6 @@ def _search_notes(solution: Solution, design: Design) -> list[str]:
     ):
         return ["The fit is exact, so nu, the criteria and the bands describe rounding errors."]
     notes = []
-    if not family.is_linear:
-        notes += family.notes(
-            obs.y, solution.means(solution.residuals), obs.mass, design.response.expression.label
-        )
     if not solution.converged:
         remedy = "another errors=, or a fixed nu" if design.response.time else "or a fixed lam above 0"
         notes.append(f"The search did not converge. Try a lower k or order, {remedy}.")
@@ -258,13 +273,26 @@ def _search_notes(solution: Solution, design: Design) -> list[str]:
     return notes
 
 
-def _check_response(recipe: Recipe, design: Design, data: Dataset, obs: Observations) -> None:
-    label, observed, time = recipe.formula.response.label, obs.sampling.observed, design.response.time
-    if not recipe.family.is_linear:
-        values, times = design.response.observed(data)
-        recipe.family.check(
-            values, label, data.index, time and (time.labels(times) if times.ndim == 1 else times)
-        )
+def _family_notes(solution: Solution, design: Design, data: Dataset) -> list[str]:
+    obs, family, response = solution.outcomes.curves, solution.family, design.response
+    if family.is_linear:
+        return family.notes(obs.y, None, obs.sampling.observed, response.expression.label)
+    coded = " ".join(block.name for block in design.fixed)
+    factors = {
+        name: column.to_numpy()
+        for name in design.formula.scalar_variables
+        if (column := data.scalars[name]).nunique() == 2
+        or column.dtype.kind not in "iuf"
+        or f"C({name}" in coded
+    }
+    times = obs.sampling.times
+    labels = response.time.labels(times) if response.time and times.ndim == 1 else times
+    means = solution.means(solution.residuals)
+    return family.notes(obs.y, means, obs.mass, response.expression.label, labels, factors)
+
+
+def _check_response(recipe: Recipe, obs: Observations) -> None:
+    label, observed = recipe.formula.response.label, obs.sampling.observed
     values = obs.y if observed is None else obs.y[observed]
     if _is_one_curve(obs) or not np.ptp(values):
         raise DataError(

@@ -1,7 +1,7 @@
 """Everything that the user chose, checked, so that a fit can be repeated on other curves."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
 
@@ -13,6 +13,7 @@ from funcreg.covariance import ErrorModel
 from funcreg.covariance.models import DEFAULT_KERNEL, Errors, LearnedErrors, find_errors
 from funcreg.data import Layout
 from funcreg.design.design import Design
+from funcreg.design.outcome import Outcome
 from funcreg.exceptions import ModelError, suggest
 from funcreg.families import Family
 from funcreg.fitting.criteria import CRITERIA
@@ -47,6 +48,8 @@ class Recipe:
         The candidate sizes of the response basis; ``(None,)`` leaves it to the data.
     weights, groups : str or None
         Their names, for display.
+    outcome : Outcome
+        The offset, exposure and trials.
     is_scalar : bool
         Whether the response is.
     lam : ndarray or None
@@ -68,6 +71,7 @@ class Recipe:
     lam: Array | None = None
     nu: tuple[float, float, float] | None = None
     groups: str | None = None
+    outcome: Outcome = field(default_factory=Outcome)
 
     @property
     def paper(self) -> bool:
@@ -160,8 +164,8 @@ class Recipe:
             np.all(values[:, :POWER_S] > 0) and np.all(abs(values[:, 1:]) < [1e9, 1e9, 20, 20])
         ):
             raise ModelError(
-                f"A lam table needs a row for each term, and the columns {', '.join(PARAMETERS)}: three positive, and "
-                "powers below 20. Start from the lam of a fit of the same formula."
+                f"A lam table needs a row for each term, and the columns {', '.join(PARAMETERS)}: "
+                "three positive, and powers below 20. Start from the lam of a fit of the same formula."
             )
         if not is_table and (
             values.ndim > 1 or not len(values) or not np.all((values >= 0) & (values < 1e100))

@@ -166,7 +166,7 @@ class Analysis:
             return replace(self, known={k: v for k, v in self.known.items() if k == "covariance bootstrap"})
         for name in ("measures", "criteria", "explained", "tests", "reach", "fingerprint"):
             getattr(self, name)
-        (self.covariance if self.fit.family else self.calibrations)()
+        self.calibrations()
         estimate = replace(self.fit.estimate, kernel=self.fit.errors)
         return replace(self, fit=replace(self.fit, estimate=estimate, training=None), known=dict(self.known))
 

@@ -73,10 +73,19 @@ def calibrate(
         errors = obs.regressors.take(rows[part]).predict(factor, psi.take(part))
         variances[part] = np.einsum("rnm,rnm->nm", errors, errors)
     optimism = np.sqrt(1 + tuned / (obs.units.max() + 1))
+    if not solution.family.is_linear:
+        parts = [solution.held_out] + [solution.remainder] * (solution.remainder is not None)
+        return tuple(_from_residuals(obs, rows, _deviances(solution, part) * optimism, 0.0) for part in parts)
     fresh = _from_residuals(obs, rows, solution.held_out * optimism, variances)
     if solution.remainder is None:
         return (fresh,)
     return fresh, _from_residuals(obs, rows, solution.remainder, 0.0)
+
+
+def _deviances(solution: Solution, residuals: Array) -> Array:
+    """Return the roots of the unit deviances at some working residuals, to be multiplied by the weights'."""
+    obs = solution.outcomes
+    return np.sqrt(solution.family.unit_deviance(obs.y, solution.means(residuals)) / obs.weights[:, None])
 
 
 def _from_residuals(

@@ -13,6 +13,8 @@ from funcreg.families import Family
 RESIDUALS = ("response", "pearson", "deviance", "quantile")
 # The probabilities that double precision can tell from 0 and 1.
 _TAIL = 1e-16
+# A limit whose log is this far from that of the mean is on the edge of the range.
+_FARTHEST = 128.0
 
 
 def pearson_residuals(family: Family, y: Array, mean: Array, mass: Array) -> Array:
@@ -24,6 +26,23 @@ def pearson_residuals(family: Family, y: Array, mean: Array, mass: Array) -> Arr
 def deviance_residuals(family: Family, y: Array, mean: Array, mass: Array) -> Array:
     """Return the signed roots of the points' deviances."""
     return np.where(mass > 0, np.sign(y - mean) * np.sqrt(mass * family.unit_deviance(y, mean)), np.nan)
+
+
+def deviance_limits(family: Family, mean: Array, reach: Array) -> tuple[Array, Array]:
+    """Return the least and the greatest response whose unit deviance is at most `reach` squared."""
+    if family.name == "gaussian":
+        return mean - reach, mean + reach
+    binomial = family.name == "binomial"
+    forward, back = (special.logit, special.expit) if binomial else (np.log, np.exp)
+    limits, centre = [], forward(np.clip(mean, 1e-100, 1 - _TAIL if binomial else 1e100))
+    for sign, edge in ((-1, family.kind.low), (1, family.kind.high)):
+        # Bisection on the distance from the mean, on the scale of the log or the log odds.
+        inside, step = np.zeros(mean.shape), _FARTHEST
+        for _ in range(28):
+            step /= 2
+            inside += step * (family.unit_deviance(back(centre + sign * (inside + step)), mean) <= reach**2)
+        limits.append(np.where(inside > _FARTHEST - 2 * step, edge, back(centre + sign * inside)))
+    return limits[0], limits[1]
 
 
 def dispersion(family: Family, y: Array, mean: Array, mass: Array, edf: float) -> float:

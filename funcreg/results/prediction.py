@@ -1,6 +1,7 @@
 """Predictions for some subjects, with their bands."""
 
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -9,14 +10,72 @@ from funcreg._linalg import one_thread
 from funcreg._typing import Array
 from funcreg.data import Dataset
 from funcreg.data.messages import listed
-from funcreg.exceptions import ModelError, warn
+from funcreg.design.outcome import SHIFTS, Outcome, Reader, attach, check_signs, own_name
+from funcreg.exceptions import DataError, ModelError, warn
+from funcreg.families import GAUSSIAN
+from funcreg.fitting.fit import Fit
+from funcreg.fitting.recipe import one_of
 from funcreg.inference.analysis import Analysis
 from funcreg.inference.bands import check_level, prediction_errors
+from funcreg.inference.family_diagnostics import deviance_limits
 from funcreg.results.functions import Band
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+SCALES = ("response", "link")
+_NEUTRAL = {"offset": "offset=0 for none", "exposure": "exposure=1 for a rate"}
+
+
+def read_new(fit: Fit, newdata: Any, times: Array, **given: Any) -> tuple[Dataset, Outcome]:
+    """Return the subjects to predict, and the offset and exposure that go with them.
+
+    An option that is not `given` is read from the data, under the name that it had in the fit.
+    """
+    design, layout, trained = fit.design, fit.recipe.layout, fit.recipe.outcome
+    Outcome.of(fit.estimate.family, **given)
+    outcome, time = trained.shifted_by(**given), design.response.time
+    reader = Reader({o: v for o, v in given.items() if v is not None and not isinstance(v, str)}, layout)
+    if newdata is None:
+        data = fit.sample.data
+        if unknown := [name for name in outcome.variables() if name not in (*data.curves, *data.scalars)]:
+            raise DataError(f"The fit did not keep {unknown[0]!r}. Give its values, or give newdata.")
+        replaced = {own_name(option) for option in reader.pending} | {*trained.variables(SHIFTS)}
+        spare = replaced - {*outcome.variables(), *design.formula.predictor_variables}
+        curves = {name: each for name, each in data.curves.items() if name not in spare}
+        data = replace(data, curves=curves, scalars=data.scalars.drop(columns=[*spare], errors="ignore"))
+    else:
+        for option, expression in outcome.options.items():
+            if given[option] is None and expression.variables == (own_name(option),):
+                raise DataError(
+                    f"The model was fitted with values for {option}=, so new data need theirs. "
+                    f"Give them, or {_NEUTRAL[option]}."
+                )
+        newdata, columns = reader.widen(newdata)
+        names = outcome.variables()
+        along = [name for name in names if name in trained.curves]
+        scalars = [name for name in names if name not in along]
+        (along if time else scalars).extend(columns)
+        try:
+            data = design.read(newdata, layout, scalars, along)
+        except DataError as error:
+            if not names:
+                raise
+            design.read(newdata, layout)  # A fault in the predictors has its own message.
+            hints = " or ".join(_NEUTRAL[option] for option in outcome.options)
+            raise DataError(f"The prediction needs {listed(names)}, or {hints}. {error}") from None
+    for option, value in reader.pending.items():
+        # The columns of a bare array are the times that were asked for, if they are as many.
+        asked = isinstance(value, np.ndarray) and value.shape[-1:] == times.shape
+        like = (
+            replace(time, grid=times, axis=replace(time.axis, columns=()))
+            if time and asked and not np.array_equal(times, time.grid)
+            else time
+        )
+        data = attach(data, option, value, layout, like)
+    check_signs(outcome, data)
+    return data, outcome
 
 
 class Prediction:
@@ -29,17 +88,27 @@ class Prediction:
     """
 
     def __init__(
-        self, analysis: Analysis, data: Dataset, times: Array, cov_type: str | None, is_new: bool
+        self,
+        analysis: Analysis,
+        data: Dataset,
+        times: Array,
+        cov_type: str | None,
+        is_new: bool,
+        outcome: Outcome | None = None,
+        scale: str = "response",
     ) -> None:
         fit = analysis.fit
         self._analysis, self._times, self._cov_type = analysis, times, cov_type
+        self._family = fit.estimate.family if one_of("scale", scale, SCALES) == "response" else GAUSSIAN
         self._index, self._usable = data.index, data.usable()
         self._data = data if self._usable.all() else data.take(self._usable)
         with one_thread():
-            self._link = fit.link(self._data, times)
+            self._link = fit.effects(self._data, times)
             if is_new:
                 warn(self._notes(data))
-        self.predicted_mean = self._labelled(fit.mean(self._link))
+        if (offset := (outcome or fit.recipe.outcome).offset(self._data, times)) is not None:
+            self._link += offset
+        self.predicted_mean = self._labelled(self._family.mean(self._link))
 
     def __repr__(self) -> str:
         return f"<Prediction for {len(self._index)} subjects>"
@@ -59,26 +128,39 @@ class Prediction:
         Returns
         -------
         Band
-            For a binomial or Poisson response, the limits are transformed from the scale of the link.
+            On the scale of the prediction. A family's limits stay within the range of the response.
+
+        Examples
+        --------
+        >>> import funcreg as fr
+        >>> res = fr.fosr("precip ~ latitude", fr.datasets.canadian_weather(), k=8).fit()
+        >>> res.get_prediction({"latitude": [45, 60]}).conf_int().lower.shape
+        (2, 365)
         """
         analysis, fit, alpha = self._analysis, self._analysis.fit, check_level(alpha)
-        if obs and fit.family:
-            raise ModelError(
-                f"family={fit.recipe.family.name!r} has bands for the mean only. Leave obs=False."
-            )
+        family, link = self._family, self._link
+        if obs and family != fit.estimate.family:
+            raise ModelError("A new curve has no value on the scale of the link. Leave out obs or scale.")
         covariance = analysis.covariance(self._cov_type)
         level = alpha if simultaneous and not obs else None
         with one_thread():
             se, critical = prediction_errors(fit.design, covariance, self._data, self._times, level)
-        if obs:
-            se, critical = self._for_new_curves(se, alpha, simultaneous)
-        elif not simultaneous:
-            critical[:] = covariance.pointwise(alpha)
-        lower, upper = (
-            self._labelled(fit.mean(self._link + sign * critical[:, None] * se)) for sign in (-1, 1)
-        )
-        if fit.family:
-            se = se * fit.family.link.inverse_deriv(self._link)
+        if obs and not family.is_linear:
+            spread, critical = self._for_new_curves(0 * se, alpha, simultaneous)
+            means = family.mean(link)
+            lower, upper = deviance_limits(family, means, critical[:, None] * spread)
+            se = spread * np.sqrt(family.variance(means))
+        else:
+            if obs:
+                se, critical = self._for_new_curves(se, alpha, simultaneous)
+            elif not simultaneous:
+                critical[:] = covariance.pointwise(alpha)
+            lower, upper = (family.mean(link + sign * critical[:, None] * se) for sign in (-1, 1))
+            if not family.is_linear:
+                # Under a link such as the inverse, the mean falls as the linear predictor rises.
+                lower, upper = np.minimum(lower, upper), np.maximum(lower, upper)
+                se = se * np.abs(family.slope(link))
+        lower, upper = self._labelled(lower), self._labelled(upper)
         subjects = self._index.to_flat_index().rename(self._index.name or "id")
         grids = (subjects, lower.columns.rename("t")) if fit.design.response.time else (subjects,)
         return Band(self.predicted_mean, self._labelled(se), lower, upper, grids, alpha, bool(simultaneous))
@@ -86,7 +168,25 @@ class Prediction:
     def plot(
         self, alpha: float = 0.05, obs: bool = False, simultaneous: bool = False, *, ax: "Axes | None" = None
     ) -> "Figure":
-        """Draw the first few predictions with the bands of `conf_int`, and return the figure."""
+        """Draw the first few predictions with their bands.
+
+        Parameters
+        ----------
+        alpha, obs, simultaneous
+            As in `conf_int`.
+        ax : Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        Figure
+
+        Examples
+        --------
+        >>> import funcreg as fr
+        >>> res = fr.fosr("precip ~ latitude", fr.datasets.canadian_weather(), k=8).fit()
+        >>> figure = res.get_prediction({"latitude": [45, 60]}).plot()
+        """
         from funcreg.plotting import plot_prediction
 
         return plot_prediction(self, alpha, obs, simultaneous, ax)

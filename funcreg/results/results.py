@@ -13,11 +13,12 @@ from funcreg.fitting.recipe import whole_number
 from funcreg.inference.bootstrap import REPLICATES
 from funcreg.inference.importance import partial_rsquared
 from funcreg.inference.validation import CrossValidation, cross_validate, independent_units
+from funcreg.results import families as family_results
 from funcreg.results.contrasts import contrast_band, pairwise_bands
 from funcreg.results.display import Display
 from funcreg.results.findings import Finding, as_saved, find_all
 from funcreg.results.functions import Band, Coefficient, coefficient, coefficient_band
-from funcreg.results.prediction import Prediction
+from funcreg.results.prediction import Prediction, read_new
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary2 import Summary
@@ -237,7 +238,15 @@ class Results(Display):
     def __reduce__(self) -> tuple:
         return Results, (self._analysis,)
 
-    def predict(self, newdata: Any = None, t: Any = None) -> pd.DataFrame | pd.Series:
+    def predict(
+        self,
+        newdata: Any = None,
+        t: Any = None,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        scale: str = "response",
+    ) -> pd.DataFrame | pd.Series:
         """Predict the mean response.
 
         Parameters
@@ -246,6 +255,10 @@ class Results(Display):
             The predictors, in any form that `fosr` takes. By default the training data.
         t : sequence, optional
             The times. By default those of the training curves.
+        offset, exposure : str or values, optional
+            As in `fosr`. By default they are read from the data, under the names that they had in the fit.
+        scale : {"response", "link"}
+            Whether to give the mean, which is a probability for the binomial family, or the linear predictor.
 
         Returns
         -------
@@ -259,16 +272,23 @@ class Results(Display):
         >>> res.predict({"latitude": [45, 60]}, t=[15, 105, 195]).shape
         (2, 3)
         """
-        return self.get_prediction(newdata, t).predicted_mean
+        return self.get_prediction(newdata, t, offset=offset, exposure=exposure, scale=scale).predicted_mean
 
     def get_prediction(
-        self, newdata: Any = None, t: Any = None, *, cov_type: str | None = None
+        self,
+        newdata: Any = None,
+        t: Any = None,
+        *,
+        cov_type: str | None = None,
+        offset: Any = None,
+        exposure: Any = None,
+        scale: str = "response",
     ) -> Prediction:
         """Predict as `predict` does, and return an object whose ``conf_int`` gives bands.
 
         Parameters
         ----------
-        newdata, t
+        newdata, t, offset, exposure, scale
             As in `predict`.
         cov_type : str, optional
             Another covariance than the one chosen in `fit`.
@@ -284,11 +304,63 @@ class Results(Display):
         >>> res.get_prediction({"latitude": [45]}).conf_int(obs=True).lower.shape
         (1, 365)
         """
-        fit = self._fit
-        data = fit.sample.data if newdata is None else fit.design.read(newdata, fit.recipe.layout)
-        return Prediction(
-            self._analysis, data, fit.design.response.points(t), cov_type, is_new=newdata is not None
-        )
+        times = self._fit.design.response.points(t)
+        data, outcome = read_new(self._fit, newdata, times, offset=offset, exposure=exposure)
+        return Prediction(self._analysis, data, times, cov_type, newdata is not None, outcome, scale)
+
+    def residuals(self, kind: str = "deviance") -> pd.DataFrame | pd.Series:
+        """Return residuals that suit the family, laid out as `resid` is.
+
+        Parameters
+        ----------
+        kind : {"deviance", "pearson", "quantile", "response"}
+            Quantile residuals are standard normal if the family is right. For counts they are randomized,
+            with the seed of the fit.
+
+        Returns
+        -------
+        DataFrame or Series
+
+        Examples
+        --------
+        >>> import funcreg as fr
+        >>> res = fr.fosr("precip ~ latitude", fr.datasets.canadian_weather(), family="tweedie", k=8).fit()
+        >>> res.residuals("pearson").shape
+        (35, 365)
+        """
+        return family_results.residuals(self._analysis, kind)
+
+    def calibration(self, bins: int = 10) -> pd.DataFrame:
+        """Compare observed and fitted means, among training points with similar fitted means.
+
+        Parameters
+        ----------
+        bins : int
+            The number of bins, which hold equally many points.
+
+        Returns
+        -------
+        DataFrame
+            By bin: ``fitted``, ``observed``, the ``se`` of their difference over curves, and ``points``.
+
+        Examples
+        --------
+        >>> import funcreg as fr
+        >>> weather = fr.datasets.canadian_weather()
+        >>> fr.fosr("I(temp < 0) ~ latitude", weather, family="binomial", k=8).fit().calibration(5).shape
+        (5, 4)
+        """
+        return family_results.calibration(self._analysis, whole_number("bins", bins, 1))
+
+    @property
+    def family(self) -> str:
+        """The family and its link, with any parameter that was estimated."""
+        return str(self._fit.estimate.family)
+
+    @property
+    def dispersion(self) -> float:
+        """Pearson's estimate of the dispersion. Counts that vary as their family says give about 1."""
+        return family_results.dispersion(self._analysis)
 
     def bootstrap(
         self, replicates: int = REPLICATES, *, n_jobs: int = 1, progress: bool | None = None
