@@ -20,6 +20,7 @@ from funcreg.exceptions import DataError, ModelError
 from funcreg.families import Family
 from funcreg.fitting.adaptive import fit_adaptive
 from funcreg.fitting.criteria import CRITERIA
+from funcreg.fitting.earlier import restore
 from funcreg.fitting.levels import level_names
 from funcreg.fitting.loop import Loop
 from funcreg.fitting.paper import EXACT, fit_paper
@@ -52,6 +53,8 @@ class Estimate:
     converged : bool
     roots : dict
         For each grouping, the (c, k, rank) root of the covariance of a group's c curves.
+    metric : {"plain", "information"}
+        Of the adaptive prior. Only the fits that release 0.1.0 saved have the second.
     """
 
     theta: Array
@@ -62,6 +65,7 @@ class Estimate:
     n_nu: int
     converged: bool
     roots: dict[str, Array] = field(default_factory=dict)
+    metric: str = "plain"
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +130,12 @@ class Fit:
             nu = estimate.kernel.nu if estimate.kernel and estimate.family.is_linear else None
             recipe = replace(recipe, lam=np.atleast_1d(estimate.penalty), nu=nu)
         with one_thread():
+            if estimate.metric == "information":
+                loop = Loop(
+                    self.observations, self.design.blocks, estimate.family, recipe.period, lambda: None
+                )
+                basis = self.design.response.basis
+                return restore(loop, basis, self.errors, estimate.penalty, recipe.chooses_lam)
             return solve(recipe, self.design, self.observations)[0]
 
     @cached_property

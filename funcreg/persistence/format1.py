@@ -98,7 +98,7 @@ def _model(fit: Record, cov_type: str, seed: int, known: Record) -> Record:
     for term in design["terms"]:
         term["order"] = max(len(term["factors"]), 1)
     if options["penalty"] == "adaptive":
-        estimate["smoothing"] = _from_logs(estimate["smoothing"])
+        estimate |= {"smoothing": _from_logs(estimate["smoothing"]), "metric": "information"}
         notes.append(_EARLIER_PRIOR)
     return {
         "formula": formula,

@@ -73,7 +73,7 @@ WORDS: dict[type, dict[str, str]] = {
         random="is_grouping",
     ),
     Estimate: _same(
-        "family weighting converged",
+        "family weighting converged metric",
         coefficients="theta",
         smoothing="penalty",
         errors="kernel",
