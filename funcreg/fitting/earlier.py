@@ -31,7 +31,7 @@ from funcreg.solvers.ridge import INACTIVE
 
 @dataclass(frozen=True, eq=False)
 class StatedPenalty(AdaptivePenalty):
-    """A (p, L) precision as it was saved. The parameters only start the bands' search for plausible priors."""
+    """A (p, L) precision as it was saved. The parameters only start the search that bands make."""
 
     matrix: Array = field(kw_only=True)
 
@@ -68,7 +68,10 @@ def restore(loop: Loop, basis: Basis, kernel: ErrorModel, table: Array, is_chose
     # A run takes the random curves' covariance from the run before it.
     start = loop.run(penalty, replace(errors), None, Tolerance(rounds=1), learn=False)
     roots = tuple(np.diag(own[0] ** -0.5)[None, :, np.isfinite(own[0])] for own in rows[count:])
-    return loop.run(penalty, errors, replace(start, roots=roots), Tolerance(), learn=False)
+    found = loop.run(penalty, errors, replace(start, roots=roots), Tolerance(), learn=False)
+    if not roots:
+        return found
+    return replace(found, remainder=found.residuals / np.sqrt(1 - found.edf / loop.obs.n_points))
 
 
 def _information_modes(obs: Observations, basis: Basis, kernel: ErrorModel) -> tuple[Modes, float]:
@@ -79,7 +82,7 @@ def _information_modes(obs: Observations, basis: Basis, kernel: ErrorModel) -> t
         return Modes(None, np.zeros(1)), float(mean[0, 0])
     tension = basis.roughness(2) + np.pi**2 * basis.roughness(1)
     values, vectors = eigenpairs(tension, mean + tension * np.trace(mean) / np.trace(tension))
-    kept = (seen := np.vecdot(vectors, mean @ vectors, axis=0)) > 1e-9
+    kept = (seen := np.sum(vectors * (mean @ vectors), axis=0)) > 1e-9
     values, vectors = values[kept] / seen[kept], vectors[:, kept] / np.sqrt(seen[kept])
     unit = 1 / float(vectors[:, 0] @ basis.roughness(0) @ vectors[:, 0])
     return Modes(vectors * np.sqrt(unit), np.r_[0.0, np.sqrt(values[1:] / values[1:2])]), unit

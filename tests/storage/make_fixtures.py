@@ -17,7 +17,7 @@ import pandas as pd
 
 import funcreg as fr
 from funcreg.persistence import archive
-from funcreg.persistence.codec import all_kinds, encode
+from funcreg.persistence.codec import encode
 
 COUNT, TIMES = 15, [1, 2, 3, 4, 5, 6]
 # name: the formula, the options of fosr and of fit, and whether the data are saved

@@ -2,6 +2,7 @@ import hashlib
 import io
 import json
 import pickle
+import tempfile
 import tracemalloc
 import zipfile
 from pathlib import Path
@@ -14,11 +15,13 @@ from hypothesis import strategies as st
 import funcreg as fr
 from funcreg.persistence.archive import CHECKSUMS, FORMAT, MANIFEST
 
-GOOD = Path(__file__).parent / f"format{FORMAT}" / "quadratic.funcreg"
-CONTENT = GOOD.read_bytes()
-with zipfile.ZipFile(GOOD) as good:
+OLD = Path(__file__).parent / "format1" / "quadratic.funcreg"
+with tempfile.TemporaryDirectory() as folder:
+    (ORIGINAL := fr.load(OLD)).save(Path(folder) / "model")
+    CONTENT = (Path(folder) / "model").read_bytes()
+with zipfile.ZipFile(io.BytesIO(CONTENT)) as good:
     MEMBERS = {name: good.read(name) for name in good.namelist()}
-THETA = json.loads(MEMBERS[MANIFEST])["model"]["fit"]["estimate"]["theta"]["file"]
+THETA = json.loads(MEMBERS[MANIFEST])["model"]["estimate"]["coefficients"]["file"]
 
 
 def zipped(members, method=zipfile.ZIP_DEFLATED):
@@ -81,11 +84,12 @@ REFUSED = {
     "objects": (sealed({THETA: npy(np.array([{}]))}), "does not hold numbers"),
     "false size": (sealed({THETA: claiming((10**6, 10**6))}), "size that it declares"),
     "wrong shape": (sealed({THETA: npy(np.ones((2, 2)))}), "coefficients"),
-    "a class by name": (edited("model fit @", "pathlib.Path"), "does not know"),
-    "another field": (edited("model fit solution", 1), "differs .* 'solution'"),
-    "an array twice": (edited("model fit estimate penalty", {"@": "array", "file": THETA}), "twice"),
-    "other terms": (edited("model fit design formula text", "y ~ f(x)"), "formulas"),
-    "zone": (edited("model fit design response time axis zone", "dateutil/Mars"), "damaged"),
+    "a class by name": (edited("model estimate @", "pathlib.Path"), "does not know"),
+    "another kind": (edited("model design response basis kind", "hist"), "'hist', which .* does not know"),
+    "another field": (edited("model estimate solution", 1), "'solution', which .* does not know"),
+    "an array twice": (edited("model estimate smoothing", {"@": "array", "file": THETA}), "twice"),
+    "other terms": (edited("model formula", "y ~ f(x)"), "terms"),
+    "zone": (edited("model design response time axis zone", "dateutil/Mars"), "damaged"),
 }
 
 
@@ -97,21 +101,32 @@ def test_bad_files_are_refused_with_the_cause(case, load):
 
 
 def test_repacking_alone_does_no_harm(load):
-    assert load(sealed({})).predict().equals(fr.load(GOOD).predict())
+    assert load(sealed({})).predict().equals(ORIGINAL.predict())
 
 
 @pytest.mark.parametrize(
     ("keys", "text"),
     [
-        ("model fit recipe formula text", "y ~ open('{}', 'w')"),
-        ("model fit design response expression text", "open('{}', 'w')"),
-        (["model", "fit", "design", "coding", "factors", "items", 0, 1, "text"], "C(open('{}', 'w'))"),
+        ("model formula", "y ~ open('{}', 'w')"),
+        ("model design factors f(x) variable", "open('{}', 'w')"),
+        ("model design coding factors C(g) text", "C(open('{}', 'w'))"),
     ],
 )
 def test_code_in_a_file_is_not_run(keys, text, load, tmp_path):
     with pytest.raises(fr.StorageError, match=r"open\(\) is not allowed"):
         load(edited(keys, text.format((tmp_path / "ran").as_posix())))
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [(b'"@": "fit"', b'"@": "pathlib.Path"', "does not know"), (b"y ~ f", b"y ~ open", r"open\(\) is not")],
+)
+def test_format_1_has_the_same_guards(old, new, message, load):
+    with zipfile.ZipFile(OLD) as file:
+        members = {name: file.read(name) for name in file.namelist()}
+    with pytest.raises(fr.StorageError, match=message):
+        load(sealed(members | {MANIFEST: members[MANIFEST].replace(old, new)}))
 
 
 def test_size_is_checked_before_memory_is_spent(load):
@@ -139,7 +154,7 @@ def test_a_flipped_bit_is_refused_or_harmless(load, position, bit):
         res = load(content)
     except fr.StorageError:
         return
-    assert res.predict().equals(fr.load(GOOD).predict())
+    assert res.predict().equals(ORIGINAL.predict())
 
 
 def places(node, keys=()):
@@ -158,4 +173,4 @@ def test_loading_an_edited_file_raises_only_our_error(load, keys, value):
         res = load(edited(keys, value))
     except fr.StorageError:
         return
-    assert len(res.params) == len(fr.load(GOOD).params)
+    assert len(res.params) == len(ORIGINAL.params)
