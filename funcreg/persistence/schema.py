@@ -45,7 +45,7 @@ def _same(words: str, **others: str) -> dict[str, str]:
 # An entry that a file lacks gets the attribute's default, which must therefore mean what older files meant.
 WORDS: dict[type, dict[str, str]] = {
     Recipe: _same(
-        "k basis period errors family weights groups max_products penalty criterion lam nu layout",
+        "k basis period errors family weights groups max_products penalty criterion lam nu layout outcome",
         scalar_response="is_scalar",
     ),
     Layout: _same("id time align cut unwrap"),

@@ -17,7 +17,6 @@ import pandas as pd
 
 import funcreg as fr
 from funcreg.persistence import archive
-from funcreg.persistence.codec import encode
 
 COUNT, TIMES = 15, [1, 2, 3, 4, 5, 6]
 # name: the formula, the options of fosr and of fit, and whether the data are saved
@@ -71,10 +70,7 @@ def main():
         if not with_data:
             # Only without the data is the covariance in the file, and so the same on every machine.
             expected[name]["se"] = res.get_prediction(new).conf_int().se.to_numpy().tolist()
-    archive.write(folder / "labels.zip", *encode(tuple(LABELS)))
     (folder / "expected.json").write_text(json.dumps({"new": new, "models": expected}) + "\n")
-    lines = [" ".join([kind.tag, *sorted(kind.fields)]) + "\n" for kind in all_kinds()]
-    (folder / "fields.txt").write_text("".join(sorted(lines)))
 
 
 if __name__ == "__main__":

@@ -74,8 +74,8 @@ def test_only_a_fit_of_the_earlier_default_says_so():
     ("text", "wording"),
     [
         (
-            "Left out 2 of 18 subjects: 1 with no value of 'y (mm)' ('A (1)'); 1 with no value of 'x' (7, 8).",
-            "Left out 2 of 18 subjects: 1 with no value of 'y (mm)'; 1 with no value of 'x'.",
+            "Left out 2 of 9 subjects: 1 with no value of 'y (mm)' ('A (1)'); 1 with no value of 'x' (7, 8).",
+            "Left out 2 of 9 subjects: 1 with no value of 'y (mm)'; 1 with no value of 'x'.",
         ),
         ("Left out 1 subjects with a weight of zero ('b').", "Left out 1 subjects with a weight of zero."),
         (
