@@ -50,7 +50,7 @@ WORDS: dict[type, dict[str, str]] = {
     ),
     Layout: _same("id time align cut unwrap"),
     Design: _same("response factors axes grids scalars centrable coding", terms="blocks"),
-    Response: _same("time basis"),
+    Response: _same("time basis outcome"),
     Argument: _same("variable axis grid period levels"),
     Axis: _same("name whole zone spellings unit freq columns aligned turn centre", counts="kind"),
     Basis: _same("size domain period"),
