@@ -23,7 +23,7 @@ MODELS = {
     "binomial": ("case ~ f(x, k=4) + bs(age, df=3, extrapolation='clip')", {"family": "binomial"}, {}, True),
     "likelihood": ("y ~ f(x, k=3, presmooth=False) + C(g, contr.sum)", {"k": 4}, ML, True),
     "paper_without_data": ("y ~ f(x, k=3) + s(age, k=3)", {"k": [3, 4]}, PAPER, False),
-    "bootstrap": ("y ~ f(x, k=3)", {"k": 3}, {"cov_type": "bootstrap"}, True),
+    "bootstrap": ("y ~ f(x, k=3)", {"k": 3}, {}, True),
     "own_times": ("y ~ f(x, k=4)", {"k": 4}, {}, True),
 }
 
@@ -54,6 +54,7 @@ def main():
     expected = {}
     for name, (formula, model, fit, with_data) in MODELS.items():
         res = fr.fosr(formula, own if name == "own_times" else training, **model).fit(**fit)
+        res = res.bootstrap(20) if name == "bootstrap" else res
         res.save(folder / f"{name}.funcreg", data=with_data)
         expected[name] = {
             "formula": formula,
