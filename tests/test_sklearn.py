@@ -101,7 +101,6 @@ def test_a_search_through_a_pipeline_finds_the_quadratic_term():
     assert search.best_score_ > 0.7
 
 
-@pytest.mark.skipif("groups" not in fr.Model.fit.__code__.co_varnames, reason="fit takes no groups yet")
 def test_groups_are_routed_to_the_fit():
     groups = DATA["subject"].to_numpy()
     with sklearn.config_context(enable_metadata_routing=True):
