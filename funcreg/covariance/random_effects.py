@@ -7,15 +7,16 @@ The level with most groups, and the levels that it is nested in, form a chain wh
 in batches, finest first. Only levels crossed with the chain share a dense block, the border.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import combinations_with_replacement
 from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import cho_solve, cholesky, orth, solve_triangular
+from scipy.linalg import orth
 
 from funcreg._linalg import chunks, invert_cholesky
 from funcreg._typing import Array
@@ -95,123 +96,130 @@ def group_sums(codes: Array, values: Array, size: int) -> Array:
     return (members @ values.reshape(count, -1)).reshape(size, *values.shape[1:])
 
 
-class _Blocks:
-    """The upper triangle of a symmetric matrix, where M or its Cholesky factor can be non-zero.
+def _product(left: Array, right: Array) -> Array:
+    """Multiply stacks of matrices. Matmul is slow on very many of one number each."""
+    return left * right if left.shape[-1] == 1 else left @ right
 
-    ``fronts[r][g]`` holds the rows of group g of a level in the chain. Its columns are those of the group
-    itself, of each group that holds it, and of the whole border.
+
+def _inverse_roots(matrices: Array) -> Array:
+    """Return the inverse Cholesky factors of a stack; of tiny matrices, a row of all of them at a time."""
+    size = matrices.shape[-1]
+    if size > 6:
+        return invert_cholesky(matrices)
+    inverse = np.zeros_like(matrices)
+    for j in range(size):
+        row = _product(inverse[:, :j, :j], matrices[:, :j, j, None])
+        inverse[:, j, :j], inverse[:, j, j] = -_product(row.mT, inverse[:, :j, :j])[:, 0], 1
+        inverse[:, j] /= np.sqrt(np.maximum(matrices[:, j, j] - np.sum(row**2, axis=(1, 2)), 1))[:, None]
+    return inverse
+
+
+class _Blocks:
+    """The upper triangles of some symmetric matrices, where M or its Cholesky factor can be non-zero.
+
+    ``fronts[r]`` holds the rows of each group of a level in the chain, system by system. Its columns are those
+    of the group itself, of each group that holds it, and of the whole border.
     """
 
-    def __init__(self, sizes: list[int], ranks: list[int], chain: list[int], border: list[int]) -> None:
+    def __init__(
+        self, systems: int, sizes: list[int], ranks: list[int], chain: list[int], border: list[int]
+    ) -> None:
         self.ranks = ranks
         ends = np.cumsum([0, *(sizes[r] * ranks[r] for r in border)])
-        self.border = np.zeros((ends[-1], ends[-1]))
+        self.border = np.zeros((systems, ends[-1], ends[-1]))
         self.spans = {r: slice(*ends[place : place + 2]) for place, r in enumerate(border)}
         self.starts = dict(zip([*chain, -1], np.cumsum([0, *(ranks[r] for r in chain)]), strict=True))
         width = self.starts[-1] + ends[-1]
-        self.fronts = {r: np.zeros((sizes[r], ranks[r], width - self.starts[r])) for r in chain}
+        self.fronts = {r: np.zeros((systems * sizes[r], ranks[r], width - self.starts[r])) for r in chain}
 
     def view(self, r: int, s: int) -> Array:
-        """Return the blocks between two levels by (group of r, group of s); a parent counts as group 0."""
+        """Return the blocks between two levels by (group of r, group of s, system). A parent is group 0."""
         if r not in self.fronts:
-            rows = self.border[self.spans[r], self.spans[s]]
-            part = rows.reshape(-1, self.ranks[r], rows.shape[1])
+            part = self.border[:, self.spans[r], self.spans[s]]
         elif s in self.fronts:
             part = self.fronts[r][:, :, self.starts[s] - self.starts[r] :][:, :, : self.ranks[s]]
         else:
-            part = self.fronts[r][:, :, self.starts[-1] - self.starts[r] :][:, :, self.spans[s]]
-        return part.reshape(len(part), self.ranks[r], -1, self.ranks[s]).swapaxes(1, 2)
+            part = self.edge(r)[:, :, self.spans[s]]
+        shape = len(self.border), -1, self.ranks[r], part.shape[2] // self.ranks[s], self.ranks[s]
+        return part.reshape(shape).transpose(1, 3, 0, 2, 4)
+
+    def edge(self, r: int) -> Array:
+        """Return a view of a front's columns for the border, by system and with one row for each u."""
+        front = self.fronts[r]
+        return front.reshape(len(self.border), -1, front.shape[2])[:, :, self.starts[-1] - self.starts[r] :]
 
 
-class RandomEffects:
-    """The factorized equations of the random curves.
+class Effects(ABC):
+    """The factorized equations of the random curves, as one or more independent systems of one structure.
 
-    Vectors over all u have Q rows: level by level in the order given, and within a level group by group.
-
-    Parameters
-    ----------
-    levels : sequence of Level
-    roots : sequence of ndarray
-        For each level, the root of its covariance in the response basis, of shape (c, k, rank).
-    information : tuple or callable
-        Each curve's ``Psi' W Psi``. Either ``(weights, shared)`` for ``weights[i] * shared``, or a function
-        of ``(rows, basis)`` that returns ``basis' Psi' W Psi basis`` for those rows.
+    Vectors over all u have Q rows: by level in the order given, then by system, then by group.
 
     Attributes
     ----------
     basis : ndarray of shape (k, R)
-        Orthonormal columns that span all roots.
+        Orthonormal columns that span all random curves.
     size : int
         Q.
     logdet : float
         The logarithm of the determinant of M.
     """
 
-    def __init__(self, levels: Sequence[Level], roots: Sequence[Array], information: Information) -> None:
-        self.levels, self.roots = tuple(levels), tuple(roots)
-        self._count = len(levels[0].codes)
-        self._sizes, self._ranks = [level.size for level in levels], [root.shape[2] for root in roots]
-        self._ends = np.cumsum([0, *np.multiply(self._sizes, self._ranks)])
-        self.size = int(self._ends[-1])
-        # Unit columns, so that the units of a slope do not decide what counts as rounding.
-        columns = np.hstack([part for root in roots for part in root])
-        norms = np.linalg.norm(columns, axis=0)
-        columns = columns[:, norms > 0] / norms[norms > 0]
-        self.basis = orth(columns) if columns.size else columns
-        self._loadings = [self.basis.T @ root for root in roots]
+    basis: Array
+    logdet: float
 
-        active = [r for r, rank in enumerate(self._ranks) if rank]
+    def __init__(self, levels: Sequence[Level], ranks: list[int], systems: int) -> None:
+        self.levels, self._ranks, self._systems = tuple(levels), ranks, systems
+        self._sizes = [level.size for level in levels]
+        self._ends = systems * np.cumsum([0, *np.multiply(self._sizes, ranks)])
+        self.size = int(self._ends[-1])
+        active = [r for r, rank in enumerate(ranks) if rank]
         chain, border = elimination_order([levels[r] for r in active])
         self._chain, self._border = [active[r] for r in chain], [active[r] for r in border]
         self._pairs = list(combinations_with_replacement(self._chain + self._border, 2))
-        self._border_rows = np.concatenate(
-            [np.arange(0), *(np.arange(*self._ends[r : r + 2]) for r in self._border)]
-        )
+        rows = [np.arange(*self._ends[r : r + 2]).reshape(systems, -1) for r in self._border]
+        self._border_rows = np.hstack([np.empty((systems, 0), dtype=int), *rows])
         self._factor = self._blocks()
-        if callable(information):
-            self._add_own(information)
-        else:
-            self._add_shared(*information)
-        self.logdet = self._eliminate()
+
+    @abstractmethod
+    def gather(self, rows: Rows, scores: Array, out: Array | None = None) -> Array:
+        """Return some curves' part of ``B'WX``, of shape (Q, c), added to `out` if that is given.
+
+        `scores`, of shape (rows, R, c), holds each curve's ``basis' Psi' W X``.
+        """
+
+    @abstractmethod
+    def curves(self, u: Array, r: int, groups: Rows = slice(None)) -> Array:
+        """Return the coefficients of some groups of a level, of shape (..., groups, c, k), for (Q, ...) u."""
+
+    def effects(self, u: Array) -> list[Array]:
+        """Return the `curves` of all groups of each level."""
+        return [self.curves(u, r) for r in range(len(self.levels))]
+
+    def spread(self, u: Array) -> Array:
+        """Return the coefficients of each curve's whole random part, of shape (n, k), for u of shape (Q,)."""
+        parts = (x.design @ np.reshape(self.curves(u, r), (-1, len(self.basis))) for r, x in enumerate(self.levels))
+        return reduce(np.add, parts)
 
     def _blocks(self) -> _Blocks:
-        return _Blocks(self._sizes, self._ranks, self._chain, self._border)
+        return _Blocks(self._systems, self._sizes, self._ranks, self._chain, self._border)
 
     def _cells(self, r: int, s: int, rows: Rows) -> tuple[Array, Array]:
         """Return where each curve falls in the view of two levels."""
-        first, second = self.levels[r].codes[rows], self.levels[s].codes[rows]
-        return first, second * (s in self._border)
+        return self.levels[r].codes[rows], self.levels[s].codes[rows] * (s in self._border)
 
     def _summed(self, r: int, s: int, rows: Rows, values: Array) -> tuple[tuple[Array, Array], Array]:
         first, second = self._cells(r, s, rows)
         cells, codes = np.unique(first * self._sizes[s] + second, return_inverse=True)
         return np.divmod(cells, self._sizes[s]), group_sums(codes, values, len(cells))
 
-    def _add_shared(self, weights: Array, shared: Array) -> None:
-        shared = self.basis.T @ shared @ self.basis
+    def _add_shared(self, weights: Array, between: Callable[[int, int], Array]) -> None:
+        """Fill M from the (c, c, systems, rank, rank) blocks that a curve of weight one adds between levels."""
         for r, s in self._pairs:
             products = np.einsum("i,ia,ib->iab", weights, self.levels[r].columns, self.levels[s].columns)
             (first, second), sums = self._summed(r, s, slice(None), products)
-            between = self._loadings[r].mT[:, None] @ (shared @ self._loadings[s])
-            view = self._factor.view(r, s)
-            for part in chunks(len(sums), between[0, 0].size):
-                view[first[part], second[part]] = np.tensordot(sums[part], between, 2)
-
-    def _add_own(self, information: Callable[[Array, Array], Array]) -> None:
-        for rows in self._chunks() if self._pairs else ():
-            own = information(rows, self.basis)
-            loadings = [self._curve_loadings(r, rows) for r in range(len(self.levels))]
-            weighted = [own @ loading for loading in loadings]
-            for r, s in self._pairs:
-                cells, sums = self._summed(r, s, rows, loadings[r].mT @ weighted[s])
-                self._factor.view(r, s)[cells] += sums
-
-    def _chunks(self) -> Iterator[Array]:
-        width = max(self.basis.shape[1], *self._ranks) ** 2
-        return (np.arange(part.start, part.stop) for part in chunks(self._count, width))
-
-    def _curve_loadings(self, r: int, rows: Rows) -> Array:
-        return np.tensordot(self.levels[r].columns[rows], self._loadings[r], 1)
+            blocks, view = between(r, s), self._factor.view(r, s)
+            for part in chunks(len(sums), blocks[0, 0].size):
+                view[first[part], second[part]] = np.tensordot(sums[part], blocks, 2)
 
     @cached_property
     def _ancestors(self) -> dict[int, list[tuple[int, Array, slice]]]:
@@ -221,52 +229,182 @@ class RandomEffects:
             own = []
             for s in self._chain[place + 1 :]:
                 parents, start = self.levels[r].parents(self.levels[s]), starts[s] - starts[r]
-                assert parents is not None
+                parents = np.add.outer(np.arange(self._systems) * self._sizes[s], parents).ravel()
                 own.append((s, parents, slice(start, start + self._ranks[s])))
             found[r] = own
         return found
 
-    def _to_border(self, blocks: _Blocks, r: int) -> Array:
-        """Return a view of a front's columns for the border, with one row for each u."""
-        front = blocks.fronts[r]
-        return front.reshape(-1, front.shape[2])[:, blocks.starts[-1] - blocks.starts[r] :]
-
     def _eliminate(self) -> float:
-        """Overwrite each front with the inverse of its diagonal block of L, and its rows of L'."""
+        """Overwrite each diagonal block with the inverse of that of L, and the others with those of L'."""
         blocks, logdet = self._factor, 0.0
         for r in self._chain:
             front, rank = blocks.fronts[r], self._ranks[r]
             for part in chunks(len(front), front[0].size):
                 rows = front[part]
-                inverse = invert_cholesky(rows[:, :, :rank] + np.eye(rank))
+                inverse = _inverse_roots(rows[:, :, :rank] + np.eye(rank))
                 logdet -= 2 * np.log(np.einsum("gii->gi", inverse)).sum()
-                rows[:, :, :rank], rows[:, :, rank:] = inverse, inverse @ rows[:, :, rank:]
+                rows[:, :, :rank], rows[:, :, rank:] = inverse, _product(inverse, rows[:, :, rank:])
                 for s, parents, own in self._ancestors[r]:
-                    touched, codes = np.unique(parents[part], return_inverse=True)
-                    update = rows[:, :, own].mT @ rows[:, :, own.start :]
-                    blocks.fronts[s][touched] -= group_sums(codes, update, len(touched))
-            edge = self._to_border(blocks, r)
-            blocks.border -= edge.T @ edge
+                    _subtract(blocks.fronts[s], parents[part], _product(rows[:, :, own].mT, rows[:, :, own.start :]))
+            blocks.border -= blocks.edge(r).mT @ blocks.edge(r)
         if self._border:
-            blocks.border[np.diag_indices_from(blocks.border)] += 1
-            blocks.border = cholesky(blocks.border, overwrite_a=True, check_finite=False)
-        return float(logdet + 2 * np.log(np.diag(blocks.border)).sum())
+            blocks.border = invert_cholesky(blocks.border.mT + np.eye(blocks.border.shape[1]))
+        return float(logdet - 2 * np.log(np.einsum("bii->bi", blocks.border)).sum())
 
     def by_group(self, x: Array, r: int) -> Array:
-        """Return a view of one level's rows of x, of shape (groups, rank, ...)."""
-        return x[self._ends[r] : self._ends[r + 1]].reshape(self._sizes[r], self._ranks[r], *x.shape[1:])
+        """Return a view of one level's rows of x, of shape (systems * groups, rank, ...)."""
+        shape = self._systems * self._sizes[r], self._ranks[r], *x.shape[1:]
+        return x[self._ends[r] : self._ends[r + 1]].reshape(shape)
+
+    def by_system(self, x: Array) -> list[Array]:
+        """Return views of each level's rows of (Q, c) values, of shape (systems, rows, c)."""
+        return [
+            self.by_group(x, r).reshape(self._systems, size * rank, x.shape[1])
+            for r, (size, rank) in enumerate(zip(self._sizes, self._ranks, strict=True))
+        ]
+
+    def half_solve(self, x: Array, overwrite: bool = False) -> Array:
+        """Return ``H = L^-1 x``, so that ``H'H = x' M^-1 x``."""
+        if x.ndim == 1:
+            return self.half_solve(x[:, None])[:, 0]
+        x = np.array(x, dtype=float, order="C", copy=None if overwrite else True)
+        for r in self._chain:
+            front, own = self._factor.fronts[r], self.by_group(x, r)
+            for part in chunks(len(front), max(self._ranks) * x.shape[1]):
+                own[part] = _product(front[part, :, : self._ranks[r]], own[part])
+                for s, parents, columns in self._ancestors[r]:
+                    _subtract(self.by_group(x, s), parents[part], _product(front[part, :, columns].mT, own[part]))
+            if self._border:
+                x[self._border_rows] -= self._factor.edge(r).mT @ self.by_system(x)[r]
+        x[self._border_rows] = self._factor.border @ x[self._border_rows]
+        return x
+
+    def _back_solve(self, x: Array) -> Array:
+        """Overwrite x with ``L'^-1 x``."""
+        x[self._border_rows] = self._factor.border.mT @ x[self._border_rows]
+        for r in reversed(self._chain):
+            front, own = self._factor.fronts[r], self.by_group(x, r)
+            if self._border:
+                own -= (self._factor.edge(r) @ x[self._border_rows]).reshape(own.shape)
+            for part in chunks(len(front), max(self._ranks) * x.shape[1]):
+                for s, parents, columns in self._ancestors[r]:
+                    own[part] -= _product(front[part, :, columns], self.by_group(x, s)[parents[part]])
+                own[part] = _product(front[part, :, : self._ranks[r]].mT, own[part])
+        return x
+
+    def solve(self, x: Array) -> Array:
+        """Return ``M^-1 x``, for x of shape (Q,) or (Q, c)."""
+        if x.ndim == 1:
+            return self.solve(x[:, None])[:, 0]
+        return self._back_solve(self.half_solve(x))
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        """Return draws of the error of u given the fixed effects, of shape (Q, count)."""
+        return self._back_solve(rng.standard_normal((self.size, count)))
+
+    @cached_property
+    def _inverse(self) -> _Blocks:
+        """The blocks of ``M^-1`` on the pattern of the factor, by Takahashi's recurrence."""
+        inverse = self._blocks()
+        inverse.border = self._factor.border.mT @ self._factor.border
+        for r in reversed(self._chain):
+            rank, front, rows = self._ranks[r], self._factor.fronts[r], inverse.fronts[r]
+            # Until it is multiplied by the inverse of L' below, a row holds that of L' M^-1.
+            inverse.edge(r)[:] = -self._factor.edge(r) @ inverse.border
+            for part in chunks(len(front), front[0].size):
+                factor, found = front[part], rows[part]
+                for s, parents, own in self._ancestors[r]:
+                    above = inverse.fronts[s][parents[part]]
+                    found[:, :, own.start :] -= _product(factor[:, :, own], above)
+                    found[:, :, own] -= _product(factor[:, :, own.stop :], above[:, :, self._ranks[s] :].mT)
+                root = factor[:, :, :rank]
+                found[:, :, rank:] = _product(root.mT, found[:, :, rank:])
+                found[:, :, :rank] = _product(root.mT, root - _product(factor[:, :, rank:], found[:, :, rank:].mT))
+        return inverse
+
+    def group_covariances(self, r: int) -> Array:
+        """Return the (groups * systems, rank, rank) covariances of a level's u, given the fixed effects."""
+        if not (rank := self._ranks[r]):
+            return np.zeros((self._sizes[r] * self._systems, 0, 0))
+        groups = np.arange(self._sizes[r])
+        return self._inverse.view(r, r)[groups, groups * (r in self._border)].reshape(-1, rank, rank)
+
+    def _curve_covariances(self, rows: Rows, loadings: Sequence[Array]) -> Array:
+        """Return the covariance of each curve's random part, which is its (systems, R, rank) loadings times u."""
+        total = np.zeros((*loadings[0].shape[:3], loadings[0].shape[2]))
+        for r, s in self._pairs:
+            part = _product(_product(loadings[r], self._inverse.view(r, s)[self._cells(r, s, rows)]), loadings[s].mT)
+            total += part if r == s else part + part.mT
+        return total
+
+    def degrees_of_freedom(self) -> Array:
+        """Return the effective degrees of freedom of each level, given the fixed effects."""
+        traces = [np.einsum("gii->", self.group_covariances(r)) for r in range(len(self.levels))]
+        return np.diff(self._ends) - traces
+
+    def level_sums(self, values: Array) -> Array:
+        """Add up a (Q,) vector within each level."""
+        return np.array([part.sum() for part in np.split(values, self._ends[1:-1])])
+
+
+def _subtract(target: Array, rows: Array, values: Array) -> None:
+    """Subtract each of the values from its row of the target, where rows may repeat."""
+    low, high = rows.min(), rows.max() + 1
+    if high - low <= len(rows):
+        target[low:high] -= group_sums(rows - low, values, high - low)
+    else:
+        touched, codes = np.unique(rows, return_inverse=True)
+        target[touched] -= group_sums(codes, values, len(touched))
+
+
+class RandomEffects(Effects):
+    """Random curves of any covariance, observed in any way: one system.
+
+    Parameters
+    ----------
+    levels : sequence of Level
+    roots : sequence of ndarray
+        For each level, the root of its covariance in the response basis, of shape (c, k, rank).
+    information : tuple or callable
+        Each curve's ``Psi' W Psi``. Either ``(weights, shared)`` for ``weights[i] * shared``, or a function
+        of ``(rows, basis)`` that returns ``basis' Psi' W Psi basis`` for those rows.
+    """
+
+    def __init__(self, levels: Sequence[Level], roots: Sequence[Array], information: Information) -> None:
+        super().__init__(levels, [root.shape[2] for root in roots], 1)
+        self.roots = tuple(roots)
+        # Unit columns, so that the units of a slope do not decide what counts as rounding.
+        columns = np.hstack([part for root in roots for part in root])
+        norms = np.linalg.norm(columns, axis=0)
+        columns = columns[:, norms > 0] / norms[norms > 0]
+        self.basis = orth(columns) if columns.size else columns
+        self._loadings = loadings = [self.basis.T @ root for root in roots]
+        if callable(information):
+            self._add_own(information)
+        else:
+            shared = self.basis.T @ information[1] @ self.basis
+            self._add_shared(
+                information[0], lambda r, s: (loadings[r].mT[:, None] @ (shared @ loadings[s]))[:, :, None]
+            )
+        self.logdet = self._eliminate()
+
+    def _add_own(self, information: Callable[[Array, Array], Array]) -> None:
+        count, width = len(self.levels[0].codes), (self.basis.shape[1] * max(x.width for x in self.levels)) ** 2
+        for part in chunks(count if self._pairs else 0, width):
+            own = information(rows := np.arange(part.start, part.stop), self.basis)
+            for r, s in self._pairs:
+                first, second = self.levels[r].columns[rows], self.levels[s].columns[rows]
+                products = np.einsum("ia,ib,ijk->iabjk", first, second, own)
+                cells, sums = self._summed(r, s, rows, products)
+                blocks = self._loadings[r].mT[:, None] @ sums @ self._loadings[s]
+                self._factor.view(r, s)[cells] += blocks.sum(axis=(1, 2))[:, None]
 
     def gather(self, rows: Rows, scores: Array, out: Array | None = None) -> Array:
-        """Return some curves' part of ``B'WX``, of shape (Q, c), added to `out` if that is given.
-
-        `scores`, of shape (rows, R, c), holds each curve's ``basis' Psi' W X``.
-        """
+        """Return some curves' part of ``B'WX``, from their (rows, R, c) scores."""
         out = np.zeros((self.size, scores.shape[2])) if out is None else out
         for r in self._chain + self._border:
-            level = self.levels[r]
-            touched, codes = np.unique(level.codes[rows], return_inverse=True)
-            design = Level(level.name, codes, level.columns[rows]).design
-            sums = (design.T @ scores.reshape(len(codes), -1)).reshape(len(touched), -1, scores.shape[2])
+            touched, sums = _level_sums(self.levels[r], rows, scores)
+            sums = sums.reshape(len(sums), -1, scores.shape[2])
             self.by_group(out, r)[touched] += self._loadings[r].reshape(-1, self._ranks[r]).T @ sums
         return out
 
@@ -283,113 +421,92 @@ class RandomEffects:
             np.matmul(sums.mT, (self._loadings[r].mT @ shared).swapaxes(0, 1), out=self.by_group(out, r))
         return out.reshape(self.size, z.shape[1] * shared.shape[1])
 
-    def half_solve(self, x: Array, overwrite: bool = False) -> Array:
-        """Return ``H = L^-1 x``, so that ``H'H = x' M^-1 x``."""
-        if x.ndim == 1:
-            return self.half_solve(x[:, None])[:, 0]
-        x = np.array(x, dtype=float, order="C", copy=None if overwrite else True)
-        for r in self._chain:
-            front, own = self._factor.fronts[r], self.by_group(x, r)
-            for part in chunks(len(front), max(self._ranks) * x.shape[1]):
-                own[part] = front[part, :, : self._ranks[r]] @ own[part]
-                for s, parents, columns in self._ancestors[r]:
-                    touched, codes = np.unique(parents[part], return_inverse=True)
-                    update = front[part, :, columns].mT @ own[part]
-                    self.by_group(x, s)[touched] -= group_sums(codes, update, len(touched))
-            x[self._border_rows] -= self._to_border(self._factor, r).T @ x[slice(*self._ends[r : r + 2])]
-        if self._border:
-            x[self._border_rows] = solve_triangular(self._factor.border, x[self._border_rows], trans="T")
-        return x
-
-    def _back_solve(self, x: Array) -> Array:
-        """Overwrite x with ``L'^-1 x``."""
-        if self._border:
-            x[self._border_rows] = solve_triangular(self._factor.border, x[self._border_rows])
-        for r in reversed(self._chain):
-            front, own = self._factor.fronts[r], self.by_group(x, r)
-            if self._border:
-                own -= (self._to_border(self._factor, r) @ x[self._border_rows]).reshape(own.shape)
-            for part in chunks(len(front), max(self._ranks) * x.shape[1]):
-                for s, parents, columns in self._ancestors[r]:
-                    own[part] -= front[part, :, columns] @ self.by_group(x, s)[parents[part]]
-                own[part] = front[part, :, : self._ranks[r]].mT @ own[part]
-        return x
-
-    def solve(self, x: Array) -> Array:
-        """Return ``M^-1 x``, for x of shape (Q,) or (Q, c)."""
-        if x.ndim == 1:
-            return self.solve(x[:, None])[:, 0]
-        return self._back_solve(self.half_solve(x))
-
-    def draw(self, rng: np.random.Generator, count: int) -> Array:
-        """Return draws of the error of u given the fixed effects, of shape (Q, count)."""
-        return self._back_solve(rng.standard_normal((self.size, count)))
-
-    def effects(self, u: Array) -> list[Array]:
-        """Return each level's coefficients, of shape (..., groups, c, k), for u of shape (Q, ...)."""
-        return [
-            np.tensordot(np.moveaxis(self.by_group(u, r), (0, 1), (-2, -1)), root, (-1, 2))
-            for r, root in enumerate(self.roots)
-        ]
-
-    def spread(self, u: Array) -> Array:
-        """Return the coefficients of each curve's whole random part, of shape (n, k), for u of shape (Q,)."""
-        return np.asarray(
-            sum(
-                level.design @ effect.reshape(-1, effect.shape[-1])
-                for level, effect in zip(self.levels, self.effects(u), strict=True)
-            )
-        )
-
-    @cached_property
-    def _inverse(self) -> _Blocks:
-        """The blocks of ``M^-1`` on the pattern of the factor, by Takahashi's recurrence."""
-        inverse = self._blocks()
-        if self._border:
-            inverse.border = cho_solve((self._factor.border, False), np.eye(len(inverse.border)))
-        for r in reversed(self._chain):
-            rank, edge = self._ranks[r], inverse.starts[-1] - inverse.starts[r]
-            for part in chunks(self._sizes[r], inverse.fronts[r][0].size):
-                front, rows = self._factor.fronts[r][part], inverse.fronts[r][part]
-                solved = front[:, :, :rank].mT @ front
-                rows[:, :, edge:] = -np.tensordot(solved[:, :, edge:], inverse.border, 1)
-                for s, parents, own in self._ancestors[r]:
-                    above = inverse.fronts[s][parents[part]]
-                    rows[:, :, own.start :] -= solved[:, :, own] @ above
-                    rows[:, :, own] -= solved[:, :, own.stop :] @ above[:, :, self._ranks[s] :].mT
-                rows[:, :, :rank] = solved[:, :, :rank] - rows[:, :, rank:] @ solved[:, :, rank:].mT
-        return inverse
-
-    def group_covariances(self, r: int) -> Array:
-        """Return the covariance of each group's u given the fixed effects, of shape (groups, rank, rank)."""
-        if not self._ranks[r]:
-            return np.zeros((self._sizes[r], 0, 0))
-        groups = np.arange(self._sizes[r])
-        return self._inverse.view(r, r)[groups, groups * (r in self._border)]
+    def curves(self, u: Array, r: int, groups: Rows = slice(None)) -> Array:
+        """Return the coefficients of some groups of a level, of shape (..., groups, c, k)."""
+        return np.tensordot(np.moveaxis(self.by_group(u, r)[groups], (0, 1), (-2, -1)), self.roots[r], (-1, 2))
 
     def curve_covariances(self, rows: Array) -> Array:
-        """Return the covariance of some curves' random parts given the fixed effects, in `basis`."""
-        total = np.zeros((len(rows), self.basis.shape[1], self.basis.shape[1]))
-        loadings = [self._curve_loadings(r, rows) for r in range(len(self.levels))]
-        for r, s in self._pairs:
-            part = loadings[r] @ self._inverse.view(r, s)[self._cells(r, s, rows)] @ loadings[s].mT
-            total += part if r == s else part + part.mT
-        return total
+        """Return the (rows, R, R) covariances of some curves' random parts given the fixed effects."""
+        pairs = zip(self.levels, self._loadings, strict=True)
+        return self._curve_covariances(rows, [np.tensordot(x.columns[rows], y, 1)[:, None] for x, y in pairs])[:, 0]
 
-    def degrees_of_freedom(self, cross: Array | None = None, covariance: Array | None = None) -> Array:
-        """Return the effective degrees of freedom of each level.
 
-        With `cross`, the matrix ``B'WX``, and the `covariance` of the fixed effects, what those explain is
-        left out.
-        """
-        found = np.array(
-            [
-                size * rank - np.einsum("gii->", self.group_covariances(r))
-                for r, (size, rank) in enumerate(zip(self._sizes, self._ranks, strict=True))
-            ]
+class ModalEffects(Effects):
+    """Random curves whose modes are independent, in curves that inform on each mode alone: a system for each.
+
+    Parameters
+    ----------
+    levels : sequence of Level
+    roots : sequence of ndarray
+        For each level, the roots of the covariances in each of the k modes, of shape (k, c, rank).
+    weights : ndarray of shape (n,)
+    information : ndarray of shape (k,)
+        The precision of each mode in a curve of weight one.
+    modes : ndarray
+        The modes that get random curves.
+    """
+
+    def __init__(
+        self, levels: Sequence[Level], roots: Sequence[Array], weights: Array, information: Array, modes: Array
+    ) -> None:
+        super().__init__(levels, [root.shape[2] for root in roots], len(modes))
+        self.modes, self.basis = modes, np.eye(len(information))[:, modes]
+        self._roots, self._weights, self._information = [x[modes] for x in roots], weights, information[modes]
+        self._add_shared(
+            weights, lambda r, s: np.einsum("l,lai,lbj->ablij", self._information, self._roots[r], self._roots[s])
         )
-        if cross is not None and covariance is not None:
-            solved = self.solve(cross)
-            shared = np.einsum("ij,ij->i", solved @ covariance, solved)
-            found -= [part.sum() for part in np.split(shared, self._ends[1:-1])]
-        return found
+        self.logdet = self._eliminate()
+
+    def gather(self, rows: Rows, scores: Array, out: Array | None = None) -> Array:
+        """Return some curves' part of ``B'WX``, from their (rows, R, c) scores."""
+        out = np.zeros((self.size, scores.shape[2])) if out is None else out
+        for r in self._chain + self._border:
+            touched, sums = _level_sums(self.levels[r], rows, scores)
+            own = self.by_group(out, r).reshape(self._systems, self._sizes[r], self._ranks[r], -1)
+            own[:, touched] += _product(self._roots[r].mT[:, None], sums.transpose(2, 0, 1, 3))
+        return out
+
+    def gather_columns(self, columns: Array) -> Array:
+        """Return ``B'WX`` for (n, p) scalar columns, as (Q, p): a row belongs to its own mode's coefficients."""
+        out = np.zeros((self.size, columns.shape[1]))
+        for r in self._chain + self._border:
+            level, roots = self.levels[r], self._roots[r] * self._information[:, None, None]
+            sums = (level.design.T @ (columns * self._weights[:, None])).reshape(level.size, level.width, -1)
+            self.by_group(out, r)[:] = np.tensordot(roots, sums, (1, 1)).swapaxes(1, 2).reshape(-1, self._ranks[r], out.shape[1])
+        return out
+
+    def curves(self, u: Array, r: int, groups: Rows = slice(None)) -> Array:
+        """Return the coefficients of some groups of a level, of shape (..., groups, c, k)."""
+        own = self.by_group(u, r).reshape(self._systems, self._sizes[r], self._ranks[r], u[:1].size)[:, groups]
+        found = _product(self._roots[r][:, None], own).transpose(3, 1, 2, 0)
+        curves = np.zeros((*found.shape[:3], len(self.basis)))
+        curves[..., self.modes] = found
+        return curves.reshape(*u.shape[1:], *curves.shape[1:])
+
+    def curve_variances(self, rows: Rows) -> Array:
+        """Return the (rows, R) variances of the modes of some curves' random parts given the fixed effects."""
+        pairs = zip(self.levels, self._roots, strict=True)
+        loadings = [np.tensordot(x.columns[rows], root, (1, 1))[:, :, None] for x, root in pairs]
+        return self._curve_covariances(rows, loadings)[:, :, 0, 0]
+
+
+def _level_sums(level: Level, rows: Rows, scores: Array) -> tuple[Rows, Array]:
+    """Return the groups of some curves, and their (groups, c, ...) sums of the scores times each column."""
+    touched: Rows = slice(None)
+    if len(scores) < len(level.codes) or not isinstance(rows, slice):
+        touched, codes = np.unique(level.codes[rows], return_inverse=True)
+        level = Level(level.name, codes, level.columns[rows])
+    sums = level.design.T @ scores.reshape(len(scores), -1)
+    return touched, sums.reshape(level.size, level.width, *scores.shape[1:])
+
+
+def mode_roots(root: Array) -> Array:
+    """Return the (k, c, c) roots of a level's covariance within each mode, from its (c, k, rank) root.
+
+    The fit leaves out the covariances between modes. A few groups cannot determine them, and through them a
+    prior that is wrong about fine detail would shift the broad shape of an effect.
+    """
+    if not root.size:
+        return np.zeros((root.shape[1], len(root), 0))
+    padded = np.pad(root, [(0, 0), (0, 0), (0, max(len(root) - root.shape[2], 0))])
+    return np.linalg.qr(padded.transpose(1, 2, 0), mode="r").mT

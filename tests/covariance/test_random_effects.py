@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from funcreg.covariance.random_effects import Level, RandomEffects
+from funcreg.covariance.random_effects import Level, ModalEffects, RandomEffects, mode_roots
 
 N, K = 60, 4
 RNG = np.random.default_rng(0)
@@ -63,9 +63,28 @@ def test_against_one_dense_system(design, shared, monkeypatch):
     assert_allclose(basis @ effects.curve_covariances(np.arange(N)) @ basis.T, b @ inverse @ b.mT, atol=1e-8)
     cuts = np.cumsum([part.shape[2] for part in parts])[:-1]
     assert_allclose(effects.degrees_of_freedom(), [np.sum(1 - d) for d in np.split(np.diag(inverse), cuts)])
-    fixed = x.T @ inverse @ x + np.eye(6)
-    joint = np.diag(np.linalg.inv(np.block([[matrix, x], [x.T, fixed]])))[: len(x)]
-    assert_allclose(effects.degrees_of_freedom(x, np.eye(6)), [np.sum(1 - d) for d in np.split(joint, cuts)])
 
     whitened = np.linalg.cholesky(matrix).T @ effects.draw(rng, 4000)
     assert_allclose(whitened @ whitened.T / 4000, np.eye(len(matrix)), atol=0.1)
+
+
+@pytest.mark.parametrize("design", list(DESIGNS)[:-1])
+def test_independent_modes_agree_with_one_system(design, monkeypatch):
+    monkeypatch.setattr("funcreg._linalg.chunks.__defaults__", (150,))
+    rng, modes, rows = np.random.default_rng(1), np.array([0, 1, 3]), np.arange(N)
+    levels = [Level(name, CODES[name], rng.normal(size=(N, c))) for name, c, _ in DESIGNS[design]]
+    full = [rng.normal(size=(c, K, rank)) for _, c, rank in DESIGNS[design]]
+    roots = [mode_roots(root) for root in full]
+    for root, whole in zip(roots, full, strict=True):
+        assert_allclose(root @ root.mT, np.einsum("akq,bkq->kab", whole, whole), atol=1e-12)
+    weights, information, scores = rng.uniform(0.5, 2, N), rng.uniform(1, 9, K), rng.normal(size=(N, K, 2))
+    modal = ModalEffects(levels, roots, weights, information, modes)
+    dense = [np.einsum("kaq,kl->aklq", x, modal.basis).reshape(x.shape[1], K, -1) for x in roots]
+    single = RandomEffects(levels, dense, (weights, np.diag(information)))
+    found, expected = (x.effects(x.solve(x.gather(rows, x.basis.T @ scores))) for x in (modal, single))
+    for first, second in zip(found, expected, strict=True):
+        assert_allclose(first, second, atol=1e-9)
+    assert modal.logdet == pytest.approx(single.logdet)
+    assert_allclose(modal.degrees_of_freedom(), single.degrees_of_freedom())
+    covariances = single.basis @ single.curve_covariances(rows) @ single.basis.T
+    assert_allclose(modal.curve_variances(rows), covariances[:, modes, modes], atol=1e-9)
