@@ -66,7 +66,9 @@ def mice_trials(root):
     meta = pd.read_csv(folder / "meta.csv")
     meta["milkshake"] = (meta["reward"] == "milkshake").astype(float)
     meta["visit"] = meta["mouse"] + "/" + meta["session"].astype(str)
-    return Study(read_curves(folder, "photometry"), meta, ["milkshake", "latency"], {"mouse": [], "visit": []})
+    return Study(
+        read_curves(folder, "photometry"), meta, ["milkshake", "latency"], {"mouse": [], "visit": []}
+    )
 
 
 def simulation(seed):
@@ -120,7 +122,9 @@ def with_r(study, engine):
         question, answer = Path(folder, "job.json"), Path(folder, "result.json")
         question.write_text(json.dumps(job))
         command = ["Rscript", Path(__file__).with_name("mixed.R"), question, answer]
-        subprocess.run(command, check=True, env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"})
+        subprocess.run(
+            command, check=True, env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+        )
         result = {name: np.array(value) for name, value in json.loads(answer.read_text()).items()}
     return result | {"half": 1.96 * result["spread"], "effect_half": 1.96 * result["se"]}
 

@@ -20,10 +20,8 @@ from funcreg.exceptions import DataError
 
 # The share of a level's variance, or of the residual's if that is less, that may be cut to lower the rank.
 _NEGLIGIBLE = 1e-3
-# Ranks are lowered until the factor of the random effects holds no more numbers than this.
-_FACTOR_FLOATS = 2**24
-# The refit to observed points: its most directions and steps, and the multiplications that it may take.
-_DIRECTIONS, _STEPS, _WORK = 16, 40, 2e9
+# The refit to observed points: its most directions and steps, and the numbers and multiplications it may take.
+_DIRECTIONS, _STEPS, _FLOATS, _WORK = 16, 40, 2**24, 2e9
 
 
 def estimate_components(
@@ -94,7 +92,7 @@ def estimate_components(
         moments, covariances, remainder = _from_points(
             levels, residuals, times, psi, fixed, unit, point_weights
         )
-    roots = _low_rank(levels, covariances, moments.residual_variance)
+    roots = _low_rank(covariances, moments.residual_variance)
     return [
         np.tensordot(w, moments.to_basis @ x, 1) for w, x in zip(whitenings, roots, strict=True)
     ], remainder
@@ -204,21 +202,12 @@ def _positive_root(covariance: Array) -> Array:
     return (vectors[:, :rank] * np.sqrt(values[:rank] - cuts[rank - 1])).reshape(c, k, rank)
 
 
-def _low_rank(levels: Sequence[Level], covariances: Sequence[Array], residual_variance: float) -> list[Array]:
+def _low_rank(covariances: Sequence[Array], residual_variance: float) -> list[Array]:
     """Return roots of few columns that keep each curve's variance, summed over time."""
     roots, ranks = [_positive_root(covariance) for covariance in covariances], []
     for root in roots:
         tails = np.cumsum(np.sum(root**2, axis=(0, 1))[::-1])
         ranks.append(int(np.sum(tails > _NEGLIGIBLE * min(tails.max(initial=0), residual_variance))))
-    while factor_size(levels, ranks) > _FACTOR_FLOATS:
-        # Give up the direction that holds the least variance for the memory that it takes.
-        size, losses = factor_size(levels, ranks), {}
-        for r in (r for r, level in enumerate(levels) if ranks[r] > level.width):
-            saved = size - factor_size(levels, [rank - (s == r) for s, rank in enumerate(ranks)])
-            losses[r] = np.sum(roots[r][:, :, ranks[r] - 1] ** 2) / saved
-        if not losses:
-            break
-        ranks[min(losses, key=losses.__getitem__)] -= 1
     result = []
     for root, rank, covariance in zip(roots, ranks, covariances, strict=True):
         root = root[:, :, :rank]
@@ -273,7 +262,7 @@ def _from_points(
     while (
         size > 2
         and (4 * len(residuals) * size**2 + factor_size(levels, [level.width * size for level in levels]))
-        > _FACTOR_FLOATS
+        > _FLOATS
     ):
         size -= 1
     variances, leading = variances[-size:], vectors[:, -size:]

@@ -191,6 +191,17 @@ class LearnedErrors(Errors):
         matrix[np.diag_indices(len(nodes))] += _LEAST_VARIANCE * spectrum.mean() or np.finfo(float).eps ** 2
         return replace(learned, standardized=matrix)
 
+    def by_mode(self, residuals: Residuals, psi: Array) -> "LearnedErrors":
+        """Return the covariance of complete curves under which the (m, k) functions `psi` are independent."""
+        rows = residuals.values * np.sqrt(residuals.weights / len(residuals.values))[:, None]
+        inverse, times = np.linalg.pinv(psi), residuals.sampling.times
+        variances, outside = column_squares(rows @ inverse.T), np.eye(len(psi)) - psi @ inverse
+        least = _LEAST_VARIANCE * np.sum(rows**2) / len(psi) or np.finfo(float).eps ** 2
+        matrix = (psi * (variances + least / len(psi))) @ psi.T
+        if (left := np.trace(outside)) > 0.5:
+            matrix += outside * (np.sum((rows @ outside) ** 2) / left + least)
+        return replace(self, nodes=times, deviations=np.ones(len(times)), standardized=matrix)
+
     def _deviation(self, times: Array) -> Array:
         assert self.nodes is not None and self.deviations is not None
         return np.interp(np.nan_to_num(times), self.nodes, self.deviations)

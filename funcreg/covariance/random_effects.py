@@ -197,7 +197,9 @@ class Effects(ABC):
 
     def spread(self, u: Array) -> Array:
         """Return the coefficients of each curve's whole random part, of shape (n, k), for u of shape (Q,)."""
-        parts = (x.design @ np.reshape(self.curves(u, r), (-1, len(self.basis))) for r, x in enumerate(self.levels))
+        parts = (
+            x.design @ np.reshape(self.curves(u, r), (-1, len(self.basis))) for r, x in enumerate(self.levels)
+        )
         return reduce(np.add, parts)
 
     def _blocks(self) -> _Blocks:
@@ -245,7 +247,9 @@ class Effects(ABC):
                 logdet -= 2 * np.log(np.einsum("gii->gi", inverse)).sum()
                 rows[:, :, :rank], rows[:, :, rank:] = inverse, _product(inverse, rows[:, :, rank:])
                 for s, parents, own in self._ancestors[r]:
-                    _subtract(blocks.fronts[s], parents[part], _product(rows[:, :, own].mT, rows[:, :, own.start :]))
+                    _subtract(
+                        blocks.fronts[s], parents[part], _product(rows[:, :, own].mT, rows[:, :, own.start :])
+                    )
             blocks.border -= blocks.edge(r).mT @ blocks.edge(r)
         if self._border:
             blocks.border = invert_cholesky(blocks.border.mT + np.eye(blocks.border.shape[1]))
@@ -273,7 +277,9 @@ class Effects(ABC):
             for part in chunks(len(front), max(self._ranks) * x.shape[1]):
                 own[part] = _product(front[part, :, : self._ranks[r]], own[part])
                 for s, parents, columns in self._ancestors[r]:
-                    _subtract(self.by_group(x, s), parents[part], _product(front[part, :, columns].mT, own[part]))
+                    _subtract(
+                        self.by_group(x, s), parents[part], _product(front[part, :, columns].mT, own[part])
+                    )
             if self._border:
                 x[self._border_rows] -= self._factor.edge(r).mT @ self.by_system(x)[r]
         x[self._border_rows] = self._factor.border @ x[self._border_rows]
@@ -319,7 +325,9 @@ class Effects(ABC):
                     found[:, :, own] -= _product(factor[:, :, own.stop :], above[:, :, self._ranks[s] :].mT)
                 root = factor[:, :, :rank]
                 found[:, :, rank:] = _product(root.mT, found[:, :, rank:])
-                found[:, :, :rank] = _product(root.mT, root - _product(factor[:, :, rank:], found[:, :, rank:].mT))
+                found[:, :, :rank] = _product(
+                    root.mT, root - _product(factor[:, :, rank:], found[:, :, rank:].mT)
+                )
         return inverse
 
     def group_covariances(self, r: int) -> Array:
@@ -333,7 +341,9 @@ class Effects(ABC):
         """Return the covariance of each curve's random part, which is its (systems, R, rank) loadings times u."""
         total = np.zeros((*loadings[0].shape[:3], loadings[0].shape[2]))
         for r, s in self._pairs:
-            part = _product(_product(loadings[r], self._inverse.view(r, s)[self._cells(r, s, rows)]), loadings[s].mT)
+            part = _product(
+                _product(loadings[r], self._inverse.view(r, s)[self._cells(r, s, rows)]), loadings[s].mT
+            )
             total += part if r == s else part + part.mT
         return total
 
@@ -389,7 +399,10 @@ class RandomEffects(Effects):
         self.logdet = self._eliminate()
 
     def _add_own(self, information: Callable[[Array, Array], Array]) -> None:
-        count, width = len(self.levels[0].codes), (self.basis.shape[1] * max(x.width for x in self.levels)) ** 2
+        count, width = (
+            len(self.levels[0].codes),
+            (self.basis.shape[1] * max(x.width for x in self.levels)) ** 2,
+        )
         for part in chunks(count if self._pairs else 0, width):
             own = information(rows := np.arange(part.start, part.stop), self.basis)
             for r, s in self._pairs:
@@ -423,12 +436,16 @@ class RandomEffects(Effects):
 
     def curves(self, u: Array, r: int, groups: Rows = slice(None)) -> Array:
         """Return the coefficients of some groups of a level, of shape (..., groups, c, k)."""
-        return np.tensordot(np.moveaxis(self.by_group(u, r)[groups], (0, 1), (-2, -1)), self.roots[r], (-1, 2))
+        return np.tensordot(
+            np.moveaxis(self.by_group(u, r)[groups], (0, 1), (-2, -1)), self.roots[r], (-1, 2)
+        )
 
     def curve_covariances(self, rows: Array) -> Array:
         """Return the (rows, R, R) covariances of some curves' random parts given the fixed effects."""
         pairs = zip(self.levels, self._loadings, strict=True)
-        return self._curve_covariances(rows, [np.tensordot(x.columns[rows], y, 1)[:, None] for x, y in pairs])[:, 0]
+        return self._curve_covariances(
+            rows, [np.tensordot(x.columns[rows], y, 1)[:, None] for x, y in pairs]
+        )[:, 0]
 
 
 class ModalEffects(Effects):
@@ -447,13 +464,19 @@ class ModalEffects(Effects):
     """
 
     def __init__(
-        self, levels: Sequence[Level], roots: Sequence[Array], weights: Array, information: Array, modes: Array
+        self,
+        levels: Sequence[Level],
+        roots: Sequence[Array],
+        weights: Array,
+        information: Array,
+        modes: Array,
     ) -> None:
         super().__init__(levels, [root.shape[2] for root in roots], len(modes))
         self.modes, self.basis = modes, np.eye(len(information))[:, modes]
         self._roots, self._weights, self._information = [x[modes] for x in roots], weights, information[modes]
         self._add_shared(
-            weights, lambda r, s: np.einsum("l,lai,lbj->ablij", self._information, self._roots[r], self._roots[s])
+            weights,
+            lambda r, s: np.einsum("l,lai,lbj->ablij", self._information, self._roots[r], self._roots[s]),
         )
         self.logdet = self._eliminate()
 
@@ -472,12 +495,16 @@ class ModalEffects(Effects):
         for r in self._chain + self._border:
             level, roots = self.levels[r], self._roots[r] * self._information[:, None, None]
             sums = (level.design.T @ (columns * self._weights[:, None])).reshape(level.size, level.width, -1)
-            self.by_group(out, r)[:] = np.tensordot(roots, sums, (1, 1)).swapaxes(1, 2).reshape(-1, self._ranks[r], out.shape[1])
+            self.by_group(out, r)[:] = (
+                np.tensordot(roots, sums, (1, 1)).swapaxes(1, 2).reshape(-1, self._ranks[r], out.shape[1])
+            )
         return out
 
     def curves(self, u: Array, r: int, groups: Rows = slice(None)) -> Array:
         """Return the coefficients of some groups of a level, of shape (..., groups, c, k)."""
-        own = self.by_group(u, r).reshape(self._systems, self._sizes[r], self._ranks[r], u[:1].size)[:, groups]
+        own = self.by_group(u, r).reshape(self._systems, self._sizes[r], self._ranks[r], u[:1].size)[
+            :, groups
+        ]
         found = _product(self._roots[r][:, None], own).transpose(3, 1, 2, 0)
         curves = np.zeros((*found.shape[:3], len(self.basis)))
         curves[..., self.modes] = found

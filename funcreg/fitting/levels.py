@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from funcreg._typing import Array
-from funcreg.covariance.random_effects import Level, RandomEffects
+from funcreg.covariance.random_effects import Effects, Level
 from funcreg.design.block import Block
 from funcreg.design.regressors import Regressors
 
@@ -26,9 +26,7 @@ def find_levels(blocks: Sequence[Block], regressors: Regressors) -> tuple[Level,
     )
 
 
-def group_rows(
-    blocks: Sequence[Block], random: RandomEffects | None, effects: Array | None, modes: int
-) -> Array:
+def group_rows(blocks: Sequence[Block], random: Effects | None, effects: Array | None, modes: int) -> Array:
     """Return the random terms' (..., rows, L) part of theta, for standardized effects of shape (Q, ...)."""
     blocks = [block for block in blocks if block.is_grouping]
     if random is None or effects is None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from funcreg._typing import Array
 from funcreg.covariance.components import estimate_components
-from funcreg.covariance.models import Errors
+from funcreg.covariance.models import Errors, LearnedErrors
 from funcreg.covariance.random_effects import Level
 from funcreg.design.block import Block
 from funcreg.families import Family
@@ -149,7 +149,11 @@ class Loop:
             obs.point_weights,
         )
         remainder = np.nan_to_num(remainder)
-        return errors.updated(as_residuals(obs, remainder)), tuple(roots), remainder
+        residuals = as_residuals(obs, remainder)
+        if isinstance(errors, LearnedErrors) and obs.sampling.observed is None:
+            # The random curves are fitted mode by mode too.
+            return errors.by_mode(residuals, obs.psi.values), tuple(roots), remainder
+        return errors.updated(residuals), tuple(roots), remainder
 
     def _movement(self, change: Array, solution: Solution) -> float:
         mass, residuals = solution.problem.obs.mass, solution.system.residuals

@@ -89,9 +89,9 @@ def with_groups(system: System, blocks: Sequence[Block], errors: Array, noise: A
     random, width = system.problem.random, sum(block.width for block in blocks if block.is_grouping)
     if random is None:
         return np.pad(errors, [(0, 0), (0, width), (0, 0)]) if width else errors
-    assert isinstance(system, DenseSystem)
+    assert isinstance(system, DenseSystem) and system.problem.groups is not None
     flat = system.problem.to_flat(errors, system.positions)
-    effects = -random.solve(system.problem.cross(system.positions) @ flat.T) + (0 if noise is None else noise)
+    effects = (0 if noise is None else noise) - system.problem.groups.shifts(system.positions, flat)
     return np.concatenate([errors, group_rows(blocks, random, effects, errors.shape[2])], axis=1)
 
 

@@ -8,9 +8,10 @@ from scipy.linalg import block_diag
 
 from funcreg._linalg import chunks, gram_root
 from funcreg._typing import Array
-from funcreg.covariance.random_effects import Level, RandomEffects
+from funcreg.covariance.random_effects import Effects
 from funcreg.exceptions import ModelError
-from funcreg.solvers.equations import Equations, Factorization, accumulate, curve_designs, random_cross
+from funcreg.solvers.equations import Equations, Factorization, accumulate, curve_designs
+from funcreg.solvers.groups import Groups, find_groups
 from funcreg.solvers.observations import Observations
 from funcreg.solvers.problem import NOISE_FLOOR, Evidence, Marginal, Problem, System
 
@@ -32,42 +33,31 @@ class DenseProblem(Problem):
     _kept: dict[str, list[Equations]] = field(default_factory=dict, init=False)
 
     @cached_property
-    def random(self) -> RandomEffects | None:
-        """The factorized equations of the random curves, if any of them has a variance."""
+    def groups(self) -> Groups | None:
+        """The random curves, if any of them has a variance."""
         if not any(root.size for root in self.roots):
             return None
-        psi, weighting = self.obs.psi, self.weighting
+        information = self.mode_information * self.curve_weights.mean()
+        return find_groups(self.obs, self.weighting, self.levels, self.roots, information)
 
-        def information(rows: Array, basis: Array) -> Array:
-            part = weighting.take(rows)
-            return part.weights[:, None, None] * part.information(psi.take(rows).values @ basis)
-
-        if weighting.is_shared and self.obs.sampling.times.ndim == 1:
-            return RandomEffects(
-                self.levels, self.roots, (weighting.weights, weighting.information(psi.values)[0])
-            )
-        return RandomEffects(self.levels, self.roots, information)
+    @property
+    def random(self) -> Effects | None:
+        """The factorized equations of the random curves."""
+        return None if self.groups is None else self.groups.effects
 
     def part(self, rows: Array) -> "DenseProblem":
         """Return the problem of some curves alone."""
-        levels = (
-            Level(x.name, np.unique(x.codes[rows], return_inverse=True)[1], x.columns[rows])
-            for x in self.levels
-        )
-        return DenseProblem(
-            self.obs.take(rows), self.weighting.take(rows), levels=tuple(levels), roots=self.roots
-        )
-
-    def cross(self, positions: Array) -> Array:
-        """Return ``B'WX``."""
-        assert self.random is not None
-        return random_cross(self.obs, self.weighting, self.random, positions)
+        if self.groups is None:
+            return DenseProblem(self.obs.take(rows), self.weighting.take(rows))
+        groups = self.groups.part(rows)
+        part = DenseProblem(groups.obs, groups.weighting, levels=tuple(groups.levels), roots=self.roots)
+        vars(part)["groups"] = groups
+        return part
 
     def _form(self, positions: Array) -> Equations:
         gram = accumulate(self.obs, self.weighting, positions)
-        if self.random is not None:
-            half = self.random.half_solve(self.cross(positions), overwrite=True)
-            gram -= half.T @ half
+        if self.groups is not None:
+            gram -= self.groups.absorbed(positions)
         return Equations(positions, gram, self.obs.score(self.weigh(self.obs.y)).ravel()[positions])
 
     @cached_property
@@ -278,11 +268,9 @@ class DenseSystem(System):
     @property
     def level_edf(self) -> Array:
         """The effective degrees of freedom of each level of random curves."""
-        if (random := self.problem.random) is None:
+        if (groups := self.problem.groups) is None:
             return super().level_edf
-        return random.degrees_of_freedom(
-            self.problem.cross(self.positions), self.factor.root @ self.factor.root.T
-        )
+        return groups.degrees_of_freedom(self.positions, self.factor.root)
 
     @cached_property
     def corrected(self) -> Array:
@@ -297,19 +285,12 @@ class DenseSystem(System):
     def leverage(self, curves: Problem) -> Array:
         """Return each curve's share of the effective degrees of freedom."""
         assert isinstance(curves, DenseProblem)
-        obs, random, root, parts = curves.coordinates, curves.random, self.factor.root, []
-        shifts = None if random is None else random.solve(curves.cross(self.positions) @ root)
-        effects = None if random is None or shifts is None else random.effects(shifts)
+        obs, root, parts = curves.coordinates, self.factor.root, []
+        if curves.groups is not None:
+            return curves.groups.leverage(self.positions, root)
         for part in chunks(len(obs.y), obs.y.shape[1] * max(len(root), obs.psi.size)):
-            rows, weighting, own = np.arange(len(obs.y))[part], curves.weighting.take(part), obs.take(part)
-            designs, share = np.tensordot(root, curve_designs(own, self.positions), (0, 0)), 0.0
-            if random is not None and effects is not None:
-                for level, effect in zip(curves.levels, effects, strict=True):
-                    each = np.einsum("nc,qnck->qnk", level.columns[rows], effect[:, level.codes[rows]])
-                    designs -= own.psi.expand(each)
-                information = weighting.information(own.psi.values @ random.basis)
-                share = weighting.weights * np.sum(random.curve_covariances(rows) * information, axis=(1, 2))
-            parts.append(share + np.sum(designs * weighting.apply(designs), axis=(0, 2)))
+            designs = np.tensordot(root, curve_designs(obs.take(part), self.positions), (0, 0))
+            parts.append(np.sum(designs * curves.weighting.take(part).apply(designs), axis=(0, 2)))
         return np.concatenate(parts)
 
     def score_norms(self, curves: Problem, rows: Array) -> Array:

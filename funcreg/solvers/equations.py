@@ -8,7 +8,6 @@ from scipy.linalg import lapack
 
 from funcreg._linalg import chunks
 from funcreg._typing import Array
-from funcreg.covariance.random_effects import RandomEffects
 from funcreg.covariance.weighting import Weighting
 from funcreg.solvers.observations import Observations
 
@@ -118,26 +117,3 @@ def accumulate(obs: Observations, weighting: Weighting, positions: Array) -> Arr
                 designs.reshape(len(gram), -1) @ weighting.take(rows).apply(designs).reshape(len(gram), -1).T
             )
     return gram
-
-
-def random_cross(obs: Observations, weighting: Weighting, random: RandomEffects, positions: Array) -> Array:
-    """Return ``B'WX``, with B the design of the random curves."""
-    columns, modes = np.divmod(positions, obs.psi.size)
-    if obs.regressors.varying is None and obs.sampling.times.ndim == 1 and weighting.is_shared:
-        shared = random.basis.T @ weighting.information(obs.psi.values)[0]
-        static = obs.regressors.static * weighting.weights[:, None]
-        parts = [
-            random.gather_products(static[:, [j]], shared[:, modes[columns == j]]) for j in np.unique(columns)
-        ]
-        return np.hstack(parts)
-    cross = np.zeros((random.size, len(positions)))
-    for rows in chunks(len(obs.y), obs.y.shape[1] * max(len(positions), obs.psi.size)):
-        part = obs.take(rows)
-        basis = np.moveaxis(
-            np.broadcast_to(part.psi.values @ random.basis, (*part.y.shape, random.basis.shape[1])), 2, 0
-        )
-        scores = weighting.take(rows).apply(basis).swapaxes(0, 1) @ curve_designs(part, positions).transpose(
-            1, 2, 0
-        )
-        random.gather(rows, scores, cross)
-    return cross

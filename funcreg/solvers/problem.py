@@ -9,7 +9,7 @@ import numpy as np
 
 from funcreg._linalg import chunks
 from funcreg._typing import Array
-from funcreg.covariance.random_effects import Level, RandomEffects
+from funcreg.covariance.random_effects import Effects, Level
 from funcreg.covariance.weighting import Weighting
 from funcreg.solvers.observations import Observations
 
@@ -80,7 +80,7 @@ class Problem(ABC):
     roots: tuple[Array, ...] = field(default=(), kw_only=True)
 
     @property
-    def random(self) -> RandomEffects | None:
+    def random(self) -> Effects | None:
         """The factorized equations of the random curves, if there are any."""
         return None
 
