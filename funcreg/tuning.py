@@ -37,5 +37,18 @@ class Tuning:
     # only this share of the prior's variance for it.
     surface_share: float = 0.25
 
+    # The rest decide only whether a note is given, and are set so that false alarms are rare.
+    # A few curves dominate if they hold this share of a variable's variation, and the gap between their log
+    # distance from the median and the next one is so many times the length of the others' tail.
+    dominant_share: float = 0.25
+    dominant_gap: float = 4.0
+    # Near copies are so many times nearer to each other than chance would put them, and the distance grows so
+    # many times faster at a cluster's edge than on either side, by so many standard errors.
+    cluster_ratio: float = 1.5
+    cluster_evidence: float = 4.0
+    # A basis is too small if finer detail explains this share of the residuals, by so many standard errors.
+    lost_share: float = 0.02
+    lost_evidence: float = 6.0
+
 
 TUNING = Tuning()

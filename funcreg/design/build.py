@@ -1,7 +1,7 @@
 """Choose the sizes of a design from the data, check them, and freeze it."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
@@ -146,7 +146,18 @@ def _response_basis(time: Argument, curves: Curves, sizes: Sizes) -> Basis:
     return follow_times(time.make_basis(sizes.basis, sizes.k or min(most, len(times))), times)
 
 
-def _blocks(design: Design, data: Dataset, scalars: dict[str, Array], limit: int | None) -> tuple[Block, ...]:
+def refined(design: Design, data: Dataset, blocks: Sequence[Block], limit: int | None) -> Design:
+    """Return some terms alone, unscaled, for the design's factors as they now are and `limit` products."""
+    terms = [design.formula.find(block.name) for block in blocks]
+    factors = {name: design.factors[name] for block in blocks for name in block.factors}
+    return replace(
+        design, factors=factors, blocks=_blocks(design, data, design.scalar_columns(data), limit, terms)
+    )
+
+
+def _blocks(
+    design: Design, data: Dataset, scalars: dict[str, Array], limit: int | None, terms: Sequence[Term] = ()
+) -> tuple[Block, ...]:
     formula = design.formula
     components = cache(partial(_components, design, data, limit or 0))
 
@@ -159,7 +170,7 @@ def _blocks(design: Design, data: Dataset, scalars: dict[str, Array], limit: int
         return False, any(factor.varies_in_time for factor in factors_of(term)), len(term.key), term.key
 
     blocks, start = [], 0
-    for term in sorted(formula.terms, key=position):
+    for term in sorted(terms or formula.terms, key=position):
         names, (is_grouping, varies, *_) = margins.special_names(term), position(term)
         reduced = {name: components(name) for name in names} if limit and len(names) > 1 else {}
         roughness = [reduced[name][1] if reduced else design.factors[name].roughness for name in names]

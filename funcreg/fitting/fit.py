@@ -19,6 +19,7 @@ from funcreg.design.functions import functions_at
 from funcreg.exceptions import DataError, ModelError
 from funcreg.families import Family
 from funcreg.fitting.adaptive import fit_adaptive
+from funcreg.fitting.checks import check_fit
 from funcreg.fitting.criteria import CRITERIA
 from funcreg.fitting.earlier import restore
 from funcreg.fitting.levels import level_names
@@ -239,6 +240,7 @@ def _fit_size(recipe: Recipe, training: Training, k: int | None, tick: Callable[
     aliased = margins.alias_notes(recipe.formula, design.scalar_columns(data))
     notes = [*data.notes, *design.notes(data), *aliased, *found, *_search_notes(solution, design)]
     notes += _family_notes(solution, design, data)
+    notes += check_fit(recipe, design, data, solution)
     fit = Fit(recipe, design, _estimate(solution, design, recipe.n_nu), training, tuple(notes))
     vars(fit).update(observations=obs, solution=solution)
     return fit

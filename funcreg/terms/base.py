@@ -108,6 +108,11 @@ class Factor(ABC):
         """Tell which points of the argument can act on the response at `time`."""
         return np.ones(len(points), dtype=bool)
 
+    @property
+    def is_limited(self) -> bool:
+        """Whether the default basis may have fewer functions than the data can resolve."""
+        return False
+
     def identified_share(self) -> float:
         """Return the share of the smoothest directions about which the training data say anything."""
         return 1.0

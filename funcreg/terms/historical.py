@@ -139,6 +139,11 @@ class LagFactor(HistoricalFactor):
 
     lags: Array
 
+    @property
+    def is_limited(self) -> bool:
+        """Whether there are more lags than basis functions."""
+        return self.basis.size < len(self.lags)
+
     saved_as: ClassVar[str] = "hist by lag"
     saved: ClassVar[dict[str, str]] = {"lags": "lags"}
 

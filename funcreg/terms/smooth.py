@@ -64,6 +64,11 @@ class SmoothFactor(Factor):
         """Return the splines, held level outside the training range."""
         return self.basis(np.clip(points, *self.basis.domain)) @ self.rotation - self.means
 
+    @property
+    def is_limited(self) -> bool:
+        """Whether the basis may be too small, as it has fewer functions than there are values."""
+        return True
+
     def notes(self, data: Dataset) -> list[str]:
         """Report values outside the training range."""
         values, (low, high) = evaluate_numbers(self.expression, data), self.basis.domain
