@@ -14,7 +14,7 @@ from funcreg.data.messages import about, listed
 from funcreg.data.notes import Note
 from funcreg.data.origin import is_row_numbers
 from funcreg.data.wide import curve_columns
-from funcreg.exceptions import DataError, FormulaError, ModelError
+from funcreg.exceptions import DataError, FormulaError, ModelError, suggest
 from funcreg.families import Family
 from funcreg.families.checks import place
 from funcreg.formula import Expression
@@ -164,6 +164,8 @@ class Reader:
     layout : Layout
     binary : str or None
         The name of a response that may be text.
+    event : (str, bool) or None
+        As in `Formula`.
     levels : tuple of str
         Its outcomes, once it is known to be text.
     """
@@ -171,6 +173,7 @@ class Reader:
     pending: dict[str, Any]
     layout: Layout
     binary: str | None = None
+    event: tuple[str, bool] | None = None
     levels: tuple[str, ...] = ()
 
     def widen(self, data: Any) -> tuple[Any, tuple[str, ...]]:
@@ -221,11 +224,18 @@ class Reader:
             return data
         cells = np.asarray(values, dtype=object)
         found = [cell for cell in pd.unique(cells.ravel()) if not pd.isna(cell)]
+        if self.event:
+            text, is_equal = self.event
+            if text not in found:
+                raise DataError(f"{self.binary} is never {text!r}. {suggest(text, found)}")
+            self.levels = (f"not {text}", text)[:: 1 if is_equal else -1]
         # A stray word among numbers is a fault in the data, which the reader locates.
-        if not found or not all(isinstance(cell, str) for cell in found) or _as_numbers(found).notna().any():
+        elif not found or not all(isinstance(c, str) for c in found) or _as_numbers(found).notna().any():
             return data
-        self.levels = _two_levels(self.binary, found, dtypes)
-        coded: Any = np.where(pd.isna(cells), np.nan, cells.astype(str) == self.levels[1])
+        else:
+            self.levels = _two_levels(self.binary, found, dtypes)
+            text, is_equal = self.levels[1], True
+        coded: Any = np.where(pd.isna(cells), np.nan, (cells.astype(str) == text) == is_equal)
         if isinstance(values, pd.DataFrame):
             coded = pd.DataFrame(coded, values.index, values.columns)
         elif isinstance(values, pd.Series):

@@ -109,13 +109,15 @@ def _read(
     given = {**given, "weights": weights if by_point else None}
     outcome = Outcome.of(family, **given)
     reader = Reader({o: v for o, v in given.items() if v is not None and not isinstance(v, str)}, layout)
-    if family.name == "binomial" and response.is_variable:
-        reader.binary = response.variables[0]
+    if formula.event or (family.name == "binomial" and response.is_variable):
+        reader.binary, reader.event = response.variables[0], formula.event
     widened, columns = reader.widen(data)
     scalars, either = [groups] * isinstance(groups, str), [*outcome.variables(), *columns]
     if isinstance(weights, str):
         (scalars if family.is_linear else either).append(weights)
     dataset = read_data(formula, widened, layout, tuple(scalars), tuple(either), reader.recode)
+    if formula.event and not reader.levels:
+        raise DataError(f"{response.label} is compared with text, but it holds numbers. Remove the quotes.")
     for option, value in reader.pending.items():
         if isinstance(value, np.ndarray | list | tuple):
             _require_one_order(data, dataset, option)

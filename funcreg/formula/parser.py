@@ -14,6 +14,7 @@ from funcreg.formula import syntax
 from funcreg.formula.allowed import bind, check, literal
 from funcreg.formula.expansion import Expansion, Factor, Product
 from funcreg.formula.expression import Expression
+from funcreg.formula.pointwise import matches_text
 from funcreg.formula.terms import GROUPING, Special, Term, factor_name, read_scalar
 from funcreg.formula.tokens import Node, Span, error_at, mask, operator_tree, span_of, split
 
@@ -36,11 +37,15 @@ class Formula:
     terms : tuple of Term
         The intercept, if any, and then the other terms by their number of factors. Random terms count as
         one factor, so they stay in the order written.
+    event : (str, bool) or None
+        For a response such as ``I(status == "sick")``, which is then the variable itself: the text, and
+        whether the event is to equal it.
     """
 
     text: str
     response: Expression
     terms: tuple[Term, ...]
+    event: tuple[str, bool] | None = None
 
     @property
     def has_intercept(self) -> bool:
@@ -114,7 +119,7 @@ def parse_formula(
     """
     left, right = split(text)
     reader = _Reader(text, kinds, several)
-    response = reader.response(left)
+    response, event = reader.response(left)
     terms = reader.terms(right, intercept=True)
     if not terms:
         raise error_at(text, span_of(right), "No terms are left. The intercept alone is 'y ~ 1'.")
@@ -125,7 +130,8 @@ def parse_formula(
                 f"{term.name} adds nothing to {varying[term.key]}, which may already be constant over time. "
                 "Keep one of them."
             )
-    return Formula(text, response, tuple(sorted(terms, key=lambda t: 1 if t.grouping else len(t.key))))
+    ordered = sorted(terms, key=lambda t: 1 if t.grouping else len(t.key))
+    return Formula(text, response, tuple(ordered), event)
 
 
 @dataclass
@@ -158,12 +164,18 @@ class _Reader:
         check(tree, scalar=False, kinds=self.kinds)
         return Expression(ast.unparse(tree))
 
-    def response(self, span: Span) -> Expression:
+    def response(self, span: Span) -> tuple[Expression, tuple[str, bool] | None]:
         with self._reading(span) as tree:
+            match tree:
+                case ast.Call(
+                    ast.Name("I"), [ast.Compare(name, [sign], [ast.Constant(str(text))]) as test], []
+                ):
+                    if matches_text(test):
+                        return self._expression(name), (text, isinstance(sign, ast.Eq))
             response = self._expression(tree)
             if not isinstance(tree, ast.Name | ast.Call):
                 raise FormulaError(f"A model has one response. For arithmetic, write I({response.text}).")
-            return response
+            return response, None
 
     def terms(self, node: Node, *, intercept: bool) -> list[Term]:
         return [self._term(product) for product in self._expansion.expand(node, intercept=intercept)]

@@ -172,6 +172,9 @@ def test_the_later_of_two_words_is_the_event(tmp_path):
     assert_allclose(fit("awake", tmp_path / "long.csv", **long).fittedvalues, expected, rtol=1e-6)
     table["awake"] = pd.Categorical(table["awake"], ["Yes", "no"])
     assert_allclose(fit("awake", table, **long).fittedvalues, 1 - expected, rtol=1e-6)
+    assert_allclose(fit('I(awake != "no")', table, **long).fittedvalues, expected, rtol=1e-6)
+    with pytest.raises(fr.DataError, match="never 'yes'. Did you mean 'Yes'"):
+        fit('I(awake == "yes")', table, **long)
     with pytest.raises(fr.DataError, match=r"has 3: 'a', 'b', 'c'.*I\(y == 'c'\)"):
         fr.fosr("y ~ z", {"y": ["a", "b", "c", "a"] * 10, "z": Z}, family="binomial")
 
