@@ -14,6 +14,7 @@ from matplotlib import style
 from matplotlib.figure import Figure
 
 from funcreg.plotting.view import Panel, View
+from funcreg.report.light_axes import LightAxes
 
 _STYLE = {
     "svg.fonttype": "none", "svg.hashsalt": "funcreg", "font.family": "DejaVu Sans", "font.size": 9.5,
@@ -70,18 +71,21 @@ def _image(panel: Panel, size: tuple[float, float]) -> Image:
         figure = Figure(size)
         spare = (4 - panel.grid[1]) * 0.9
         _margins(figure, 0.68 + spare, 0.5 + spare, 0.46, 0.25)
-        panel.draw(figure.subplots(*panel.grid, squeeze=False, gridspec_kw={"wspace": 0.09, "hspace": 0.2}))
+        gaps, light = {"wspace": 0.09, "hspace": 0.2}, {"axes_class": LightAxes}
+        panel.draw(axes := figure.subplots(*panel.grid, squeeze=False, gridspec_kw=gaps, subplot_kw=light))
+        left = max(_left_margin(ax) for ax in axes[:, 0])
+        for ax in axes.flat:
+            _place_labels(ax, min(left, 0.68), 0.24)
     elif panel.form == "3d":
         figure = Figure(size := (size[0], size[1] + 0.4))
         panel.draw(figure.add_axes((0.02, 0.03, 1, 1.05), projection="3d"))
     else:
         is_map = panel.form == "map"
         figure = Figure(size := (size[0], size[1] + 0.4 * is_map))
-        panel.draw(ax := figure.add_subplot())
+        panel.draw(ax := figure.add_subplot(axes_class=LightAxes))
         left, right = _left_margin(ax), 0.85 if is_map else 0.25
         _margins(figure, left, right, 0.48, 0.2)
-        ax.xaxis.set_label_coords(0.5, -0.27 / (size[1] - 0.68))
-        ax.yaxis.set_label_coords((0.17 - left) / (size[0] - left - right), 0.5)
+        _place_labels(ax, left, 0.27)
     svg = io.StringIO()
     figure.savefig(svg, format="svg", dpi=150, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
     source = "data:image/svg+xml;base64," + base64.b64encode(_compact(svg.getvalue()).encode()).decode()
@@ -91,6 +95,13 @@ def _image(panel: Panel, size: tuple[float, float]) -> Image:
 def _margins(figure: Figure, left: float, right: float, bottom: float, top: float) -> None:
     width, height = figure.get_size_inches()
     figure.subplots_adjust(left / width, bottom / height, 1 - right / width, 1 - top / height)
+
+
+def _place_labels(ax: Any, left: float, below: float) -> None:
+    """Put the axes' labels so many inches from their edges."""
+    width, height = ax.get_position().size * ax.figure.get_size_inches()
+    ax.xaxis.set_label_coords(0.5, -below / height)
+    ax.yaxis.set_label_coords((0.17 - left) / width, 0.5)
 
 
 def _left_margin(ax: Any) -> float:

@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot as plt
+from matplotlib.figure import Figure
 from synthetic import at_own_times, sample
 
 import funcreg as fr
 from funcreg.plotting.effect import Effect
 from funcreg.report import images, provenance, sections, wording
 from funcreg.report.exports import coefficient_table
+from funcreg.report.light_axes import LightAxes
 from funcreg.report.notation import write_equation
 
 DATA = sample(30)
@@ -246,3 +248,19 @@ def test_findings_open_the_report_and_chosen_contrasts_follow(quadratic, no_draw
     assert "&lt;i&gt;mine" in page and "<b>気温" not in page and f"in funcreg {fr.__version__}" in page
     with pytest.raises(fr.ModelError, match="must hold bands"):
         results.report(tmp_path / "b.html", contrasts=["group"])
+
+
+def test_the_quick_axes_put_their_labels_and_edges_where_matplotlib_does():
+    def drawn(**kind):
+        figure, svg = Figure(), io.StringIO()
+        with images.house_style():
+            ax = figure.add_subplot(**kind)
+            ax.plot([0, 7], [0.1, 0.9])
+            ax.xaxis.set_ticks([1, 5, 9], ["a", "$b$", "c"], parse_math=False)
+            ax.set_xlim(0, 7)
+            figure.savefig(svg, format="svg")
+        texts = re.findall(r'<text [^>]*? x="([\d.]+)" y="([\d.]+)"[^>]*>(.*?)</text>', svg.getvalue())
+        edge = ax.spines["left"].get_transform().transform([0, 0.5]) - ax.bbox.p0
+        return {text: (round(float(x), 1), round(float(y), 1)) for x, y, text in texts}, edge[0]
+
+    assert drawn(axes_class=LightAxes) == drawn() and "$b$" in drawn()[0]

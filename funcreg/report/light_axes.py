@@ -1,0 +1,89 @@
+"""Axes that are quick to make and draw, for pictures that are drawn once.
+
+Matplotlib builds five artists for every tick, which takes most of the time of a small panel. These axes draw
+all their tick marks as one line, and all their labels with one text.
+"""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import rcParams
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis, XAxis, YAxis
+from matplotlib.lines import Line2D
+from matplotlib.text import Text
+from matplotlib.ticker import FixedFormatter, FixedLocator
+
+
+class _Light(Axis):
+    """An axis on the left or at the bottom, with major ticks alone."""
+
+    axis_name: str
+    label_style: dict[str, Any] = {}  # noqa: RUF012 (replaced, never changed)
+
+    def set_tick_params(self, which: str = "major", reset: bool = False, **settings: Any) -> None:
+        if "labelsize" in settings:
+            self.label_style = self.label_style | {"fontsize": settings["labelsize"]}
+
+    def set_ticklabels(self, labels: Any, *, minor: bool = False, **style: Any) -> list:
+        self.set_major_formatter(FixedFormatter(list(labels)))
+        self.label_style = self.label_style | style
+        return []
+
+    def set_ticks(self, ticks: Any, labels: Any = None, *, minor: bool = False, **style: Any) -> list:
+        self.set_major_locator(FixedLocator(ticks))
+        return [] if labels is None else self.set_ticklabels(labels, **style)
+
+    def set_clip_path(self, path: Any, transform: Any = None) -> None:
+        pass
+
+    def get_children(self) -> list:
+        return [self.label]
+
+    def draw(self, renderer: Any) -> None:
+        if not self.get_visible():
+            return
+        name, along, formatter = self.axis_name, "xy".index(self.axis_name), self.get_major_formatter()
+        places, (low, high) = np.asarray(self.get_majorticklocs()), sorted(self.get_view_interval())
+        labels, box = formatter.format_ticks(list(places)), self.axes.bbox
+        shown = np.flatnonzero(np.abs(places - (low + high) / 2) <= (high - low) * (0.5 + 1e-9))
+        feet = np.tile(box.p0, (len(shown), 1))
+        feet[:, along] = self.axes.transData.transform(np.c_[places, places][shown])[:, along]
+        outward = -renderer.points_to_pixels(1.0) * np.eye(2)[1 - along]
+        size, pad = rcParams[f"{name}tick.major.size"], rcParams[f"{name}tick.major.pad"]
+        strokes = np.stack([feet, feet + size * outward, np.nan * feet], axis=1).reshape(-1, 2)
+        Line2D(*strokes.T, color=rcParams[f"{name}tick.color"], linewidth=0.8, figure=self.figure).draw(
+            renderer
+        )
+        align: dict = {"ha": "right", "va": "center_baseline"} if along else {"ha": "center", "va": "top"}
+        text = Text(color=rcParams[f"{name}tick.labelcolor"], figure=self.figure, **align | self.label_style)
+        for j, position in zip(shown, feet + (size + pad) * outward, strict=True):
+            text.set(text=labels[j], position=position)
+            text.draw(renderer)
+        if offset := formatter.get_offset():
+            text.set(text=offset, ha="left" if along else "right", va="bottom" if along else "top")
+            text.set_position((box.x0, box.y1 + 2) if along else (box.x1, box.y0 - 19))
+            text.draw(renderer)
+        self.label.draw(renderer)
+
+
+class _LightX(_Light, XAxis):
+    pass
+
+
+class _LightY(_Light, YAxis):
+    pass
+
+
+class LightAxes(Axes):
+    """Plain axes whose labels stay where `set_label_coords` puts them."""
+
+    def __init__(self, *place: Any, **settings: Any) -> None:
+        super().__init__(*place, **settings)
+        # Otherwise the first tick would place them.
+        self.spines[:].set_position(("outward", 0))
+
+    def _init_axis(self) -> None:
+        self.xaxis, self.yaxis = _LightX(self, clear=False), _LightY(self, clear=False)
+        for side, spine in self.spines.items():
+            spine.register_axis(self.yaxis if side in ("left", "right") else self.xaxis)
