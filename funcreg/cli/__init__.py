@@ -1,5 +1,7 @@
 """The ``funcreg`` command. Nothing heavy is imported until the arguments have been understood."""
 
+import atexit
+import gc
 import sys
 from collections.abc import Sequence
 
@@ -16,6 +18,11 @@ _INTERRUPTED, _BROKEN_PIPE = 130, 141
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit code."""
     console.prepare_streams()
+    if argv is None:
+        # The process is ours. Looking for cycles among the libraries' objects, as they are imported and again
+        # at exit, would take a tenth of a short command.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     try:
         try:
             return _run(sys.argv[1:] if argv is None else argv)

@@ -10,6 +10,7 @@ _EXAMPLES = """examples:
   funcreg demo
   funcreg fit "log(precip) ~ f(temp)**2" weather.csv --id station --time month \\
       --report out.html --save model.funcreg
+  funcreg contrast model.funcreg "group=patient vs group=control" --window 40,60
   funcreg predict model.funcreg new.csv --band curve --output predictions.csv"""
 _FORMULAS = """formulas:
   y ~ f(x)              the whole curve x acts on y
@@ -18,6 +19,13 @@ _FORMULAS = """formulas:
   y ~ C(region)         a category; also conc(x), hist(x), s(age), re(subject)
 Put the formula in single quotes if a name in it needs backticks: 'y ~ f(`air temp`)'"""
 _DATA = "CSV, TSV, Excel, ods, Parquet or MATLAB files, a folder of them, or NAME=FILE for each variable"
+
+_CONTRASTS = """contrasts:
+  "group=b vs group=a"          one level against another; other predictors are averaged
+  "group=b,age=60 vs age=40"    several predictors on a side
+  "temp=Resolute vs temp=a.csv" a curve: that of a training subject, or a file with one curve
+  "group=b"                     the mean curve there
+  group                         every two levels, with one error rate"""
 
 _NEEDS = {
     "no_data": "save",
@@ -61,8 +69,15 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     command = commands.choices[argv[0]]
     args = command.parse_intermixed_args(argv[1:])
     for option, needed in _NEEDS.items():
-        if option in args and needed not in args and args.command != "report":
+        if (
+            option in args
+            and needed not in args
+            and args.command != "report"
+            and (args.command, option) != ("contrast", "alpha")
+        ):
             command.error(f"--{option.replace('_', '-')} has no effect without --{needed}")
+    if len(getattr(args, "window", "ab")) != 2:
+        command.error("--window needs a start and an end, such as 40,60")
     if "wide" in args and "band" in args:
         command.error("--wide has no room for --band")
     return args
@@ -77,6 +92,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--save", metavar="FILE", help="save the model")
     add("--no-data", action="store_true", help="leave the training data out of that file")
     _report_options(add, "--report", help="write an HTML report")
+    _finding_options(add)
     _reader_options(parser)
     add = parser.add_argument_group("from rows to curves (a saved model remembers these)").add_argument
     add(
@@ -124,6 +140,29 @@ def _report(parser: argparse.ArgumentParser) -> None:
     """Write the HTML report of a saved model and print its summary."""
     _saved_models(parser, "model")
     _report_options(parser.add_argument, "-o", "--output", help="default: the model's name with .html")
+    _finding_options(parser.add_argument)
+
+
+def _contrast(parser: argparse.ArgumentParser) -> None:
+    """Say where the mean curves of a saved model differ, and by how much."""
+    parser.epilog, parser.usage = _CONTRASTS, "%(prog)s MODEL CONTRAST... [options]"
+    _saved_models(parser, "model")
+    add = parser.add_argument
+    add(
+        "contrast", metavar="CONTRAST", nargs="+", help='such as "group=b vs group=a", or group for all pairs'
+    )
+    add(
+        "--window",
+        metavar="START,END",
+        type=_several(str),
+        help="add the average over times chosen beforehand",
+    )
+    add("--at", metavar="T[,T...]", type=_several(str), help="the times (default: those of the fit)")
+    add("--alpha", metavar="A", type=float, help="the error rate (default 0.05)")
+    add("--pointwise", action="store_true", help="make the band hold for each time by itself")
+    add("--scale", metavar="NAME", help="for a family: response (default), link or ratio")
+    add("-o", "--output", metavar="FILE", help="write the bands as CSV")
+    _report_options(add, "--report", help="write an HTML report that shows them")
 
 
 def _compare(parser: argparse.ArgumentParser) -> None:
@@ -146,7 +185,14 @@ def _demo(parser: argparse.ArgumentParser) -> None:
     )
 
 
-_COMMANDS = {"fit": _fit, "predict": _predict, "report": _report, "compare": _compare, "demo": _demo}
+_COMMANDS = {
+    "fit": _fit,
+    "predict": _predict,
+    "contrast": _contrast,
+    "report": _report,
+    "compare": _compare,
+    "demo": _demo,
+}
 
 
 def _saved_models(parser: argparse.ArgumentParser, name: str, **settings: Any) -> None:
@@ -158,6 +204,11 @@ def _report_options(add: Callable[..., object], *flags: str, help: str) -> None:
     add(*flags, metavar="FILE", dest="report", help=help)
     add("--title", metavar="TEXT", help="of the report")
     add("--templates", metavar="FOLDER", help="your own templates for the report")
+
+
+def _finding_options(add: Callable[..., object]) -> None:
+    add("--contrast", metavar="TEXT", action="append", help="as for the contrast command; may be repeated")
+    add("--importance", action="store_true", help="add each term's partial R-squared, from refits")
 
 
 def _reader_options(parser: argparse.ArgumentParser) -> None:

@@ -4,15 +4,14 @@ import os
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from funcreg import datasets
-from funcreg.cli import console, output
+from funcreg.cli import console, contrasts, output
 from funcreg.cli.files import check_outputs, given, read_data
-from funcreg.data.files.layouts import read_times
-from funcreg.data.files.options import Options
 from funcreg.design.build import read_formula
 from funcreg.exceptions import ModelError, StorageError
 from funcreg.model import fosr
@@ -52,8 +51,7 @@ def predict(args: Namespace) -> None:
         data = fitted.design.read(table, layout)
     elif fitted.training is None:
         raise ModelError(f"{args.model} was saved without its data. Name a file of predictors after it.")
-    times = read_times(pd.Index(args.at), Options(**given(args, "dayfirst"))) if "at" in args else None
-    prediction = results.get_prediction(data, times)
+    prediction = results.get_prediction(data, contrasts.times(args, "at"))
     mean = prediction.predicted_mean
     columns = {"estimate": mean}
     if "band" in args:
@@ -69,6 +67,21 @@ def predict(args: Namespace) -> None:
     output.emit(output.as_json(table) if args.json else output.as_csv(table), path, marked=not args.json)
     if path:
         _announce(args, path)
+
+
+def contrast(args: Namespace) -> None:
+    """Compare mean curves of a saved model."""
+    check_outputs(args, given(args, "output", "report").values())
+    results = load(args.model, **given(args, "max_bytes"))
+    bands = contrasts.chosen_bands(args, results)
+    describe = contrasts.describe if args.json else contrasts.as_text
+    parts = [describe(args, name, band) for name, band in bands.items()]
+    if "output" in args:
+        table = pd.concat({name: band.to_frame() for name, band in bands.items()}, names=["contrast"])
+        output.emit(output.as_csv(table.reset_index(0)), args.output, marked=True)
+        _announce(args, args.output)
+    _write_report(args, results, contrasts=bands)
+    output.show(output.as_json(parts) if args.json else "\n\n".join(map(str, parts)))
 
 
 def report(args: Namespace) -> None:
@@ -108,13 +121,19 @@ def demo(args: Namespace) -> None:
 
 
 def _present(args: Namespace, results: Results) -> None:
-    _write_report(args, results)
-    output.show(output.as_json(output.describe(results)) if args.json else results.summary().as_text())
+    bands, importance = contrasts.chosen_bands(args, results), "importance" in args
+    _write_report(args, results, **given(args, "importance"), **({"contrasts": bands} if bands else {}))
+    if args.json:
+        chosen = [contrasts.describe(args, name, band) for name, band in bands.items()]
+        output.show(output.as_json(output.describe(results, importance) | {"contrasts": chosen}))
+    else:
+        texts = [contrasts.as_text(args, name, band) for name, band in bands.items()]
+        output.show("\n\n".join([results.summary(importance=importance).as_text(), *texts]))
 
 
-def _write_report(args: Namespace, subject: Results | comparison.Comparison) -> None:
+def _write_report(args: Namespace, subject: Any, **options: Any) -> None:
     if "report" in args:
-        subject.report(args.report, **given(args, "title", "templates"))
+        subject.report(args.report, **given(args, "title", "templates"), **options)
         _announce(args, args.report)
 
 

@@ -21,12 +21,13 @@ _PHRASES = {
     " (see read_table)": "",
     "table.groupby([id, time]).mean() or read_table(..., duplicates='mean')": "--duplicates mean",
     "Save with data=True": "Save without --no-data",
+    "save the model with data=True": "save the model without --no-data",
     "folds=None": "--folds 0",
 }
 # k, basis and period are not here, as they are also options inside a formula.
 _OPTIONS = (
     "id|time|align|cut|unwrap|encoding|sep|decimal|sheet|header_rows?|na|text|duplicates|max_cells"
-    "|max_bytes|errors|family|penalty|criterion|cov_type|alpha"
+    "|max_bytes|errors|family|penalty|criterion|cov_type|alpha|scale"
 )
 # Text in quotes is the user's own, and is matched only to be passed over.
 _PYTHON = re.compile(

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 from collections.abc import Collection, Iterable
 from dataclasses import fields
 from pathlib import Path
@@ -59,5 +60,12 @@ def _inputs(args: argparse.Namespace) -> list[Path]:
     data = sources(getattr(args, "data", []))
     named = [*(data.values() if isinstance(data, dict) else data), *getattr(args, "models", [])]
     paths = [resolved(path) for path in (*named, *given(args, "model").values())]
+    # A contrast may read a curve from a file.
+    values = [
+        v
+        for text in getattr(args, "contrast", ())
+        for v in re.findall(r"=\s*(.*?)\s*(?=,[^,=]+=|\svs\s|$)", text)
+    ]
+    paths += [resolved(value) for value in values if os.path.isfile(value)]
     paths += [file for path in paths for file in path.glob("*") if file.name.lower().endswith(SUFFIXES)]
     return paths + (list(resolved(args.templates).glob("*")) if "templates" in args else [])

@@ -13,16 +13,26 @@ import pandas as pd
 
 from funcreg._files import inert, replacing
 from funcreg.cli.console import printable
+from funcreg.results.labels import plain
 from funcreg.results.results import Results
 
 
-def describe(results: Results) -> dict[str, Any]:
+def describe(results: Results, importance: bool) -> dict[str, Any]:
     """Return what the summary shows."""
     names = ("formula", "nobs", "k", "converged", "edf", "llf", "aic", "bic", "rsquared", "criteria", "nu")
-    lam = results.lam
+    lam, terms = results.lam, results.term_tests()
+    terms = terms.join(results.partial_rsquared()) if importance else terms
     return {name: getattr(results, name) for name in names} | {
         "lam": lam.reset_index() if isinstance(lam, pd.DataFrame) else lam,
-        "terms": results.term_tests().reset_index(),
+        "terms": terms.reset_index(),
+        "findings": [
+            {
+                "term": each.term,
+                "text": plain(" ".join(each.sentences)),
+                "warnings": [*map(plain, each.warnings)],
+            }
+            for each in results._findings
+        ],
         "notes": results.notes,
     }
 

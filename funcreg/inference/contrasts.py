@@ -116,14 +116,19 @@ def _curve(fit: Fit, name: str, value: Any) -> Curves:
         value = one_curve(design, name, np.full(len(grid_of(design, name)), float(value)))
     elif isinstance(value, list | tuple | np.ndarray) and np.ndim(value) == 1:
         value = np.asarray(value)[None]
-    reader = replace(design, axes={name: design.axes[name]}, scalars=())
-    curves = reader.read({name: value}, fit.recipe.layout).curves[name]
+    curves = read_curves(fit, name, {name: value})
     if len(curves) != 1 or not curves.counts[0]:
         raise DataError(
             f"{name} needs one curve on each side of a contrast, not {np.count_nonzero(curves.counts)}. "
             "Pick one, or take their mean."
         )
     return curves
+
+
+def read_curves(fit: Fit, name: str, data: Any) -> Curves:
+    """Read one predictor as `predict` would."""
+    reader = replace(fit.design, axes={name: fit.design.axes[name]}, scalars=())
+    return reader.read(data, fit.recipe.layout).curves[name]
 
 
 def grid_of(design: Design, name: str) -> Array:

@@ -16,6 +16,11 @@ def short_number(value: float, digits: int = 3) -> str:
     return text.replace("e-0", "e-").replace("e+0", "e").replace("-", "−")
 
 
+def plain(text: str) -> str:
+    """Replace the typography that a terminal or LaTeX may not have."""
+    return text.replace("−", "-").replace("\xa0", " ")
+
+
 def joined(names: Iterable[str]) -> str:
     """Return "a, b and c"."""
     *first, last = names

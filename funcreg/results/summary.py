@@ -11,15 +11,13 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary2 import Summary
 
-from funcreg.results.labels import pvalue
+from funcreg.results.labels import plain, pvalue
 from funcreg.results.statistics import Statistics, idle_terms
 
 if TYPE_CHECKING:
     from funcreg.results.results import Results
 
 _WIDTH = 78
-# Typography that a terminal or LaTeX may not have.
-_PLAIN = str.maketrans({"−": "-", "\xa0": " "})
 # The level of the tests and bands is measured from about this many independent units up.
 _FEW_UNITS = 25
 _LATEX = {
@@ -162,7 +160,7 @@ def summarize(results: "Results", importance: bool) -> FitSummary:
     summary.add_df(term_table(results, importance), float_format="%s")
     for finding in results._findings:
         tentative = " (Tentative: the term's own test is not significant.)" * finding.is_tentative
-        summary.add_text(f"Finding: {finding.sentences[0]}{tentative}".translate(_PLAIN))
+        summary.add_text(plain(f"Finding: {finding.sentences[0]}{tentative}"))
     for note in remarks(results):
         summary.add_text(f"Note: {note}")
     return summary

@@ -262,3 +262,41 @@ def test_a_log_is_cut_into_days_and_a_file_is_transposed(run):
     sample(n=9, m=6)["y"].reset_index(drop=True).T.rename_axis("Time (s)").to_csv("y.csv")
     assert "give --transpose" in run("fit", "y ~ 1", "y.csv", code=1)[1]
     assert strict(run("fit", "y ~ 1", "y.csv", "--transpose", "--json")[0])["nobs"] == 9
+
+
+@pytest.fixture
+def groups():
+    table = TABLE.dropna().assign(kind=lambda rows: np.where(rows["site"] < "e", "=a,1", "<b>"))
+    table["y"] += 9 * (table["kind"] == "<b>") * (table["month"] > 3)
+    results = fr.fosr("y ~ kind + level", table, id="site", time="month").fit()
+    results.save("groups.funcreg")
+    return results
+
+
+def test_a_contrast_gives_the_librarys_regions_and_average(run, groups):
+    text, band = (
+        "kind=<b>,level=1 vs kind==a,1",
+        groups.contrast({"kind": "<b>", "level": 1}, {"kind": "=a,1"}),
+    )
+    (found,) = json.loads(
+        run("contrast", "groups.funcreg", text, "--window", "4,6", "--json", "-o", "b.csv")[0]
+    )
+    assert found["regions"] == band.regions().to_dict("records") != []
+    assert found["average"] == pytest.approx({"start": 4, "end": 6} | vars(band.average(4, 6)))
+    assert_allclose(pd.read_csv("b.csv")["lower"], band.lower)
+
+
+def test_pairs_are_printed_and_drawn(run, groups):
+    assert (
+        "kind==a,1 vs kind=<b>: difference in y" in run("report", "groups.funcreg", "--contrast", "kind")[0]
+    )
+    assert "kind==a,1 vs kind=&lt;b&gt;" in Path("groups.html").read_text(encoding="utf-8")
+    assert "Choose from '<b>', '=a,1'" in run("contrast", "groups.funcreg", "kind=c vs kind=<b>", code=1)[1]
+    assert "start and an end" in run("contrast", "groups.funcreg", "kind", "--window", "4", code=2)[1]
+
+
+def test_curves_are_named_by_subject_or_by_file(run, res):
+    TABLE[TABLE["site"] == "f"].to_csv("one.csv", index=False)
+    run("contrast", "model.funcreg", "x=e vs x=one.csv", "-o", "b.csv")
+    assert_allclose(pd.read_csv("b.csv")["estimate"], res.fittedvalues.loc["e"] - res.fittedvalues.loc["f"])
+    assert "an input" in run("contrast", "model.funcreg", "x=e vs x=one.csv", "-o", "one.csv", code=1)[1]
