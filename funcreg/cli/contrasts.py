@@ -96,7 +96,9 @@ def describe(args: Namespace, name: str, band: Band) -> dict[str, Any]:
     }
     facts |= {"regions": band._regions, "notes": band.notes}
     if window is not None:
-        facts["average"] = {"start": window[0], "end": window[1]} | vars(band.average(*window))
+        average, time = band.average(*window), band._context.arguments[-1]
+        start, end = time.labels(time.axis.to_numbers(window))
+        facts["average"] = {"start": start, "end": end} | vars(average)
     elif not band.grids:
         facts["average"] = vars(band.average())
     return facts

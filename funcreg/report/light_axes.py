@@ -40,23 +40,25 @@ class _Light(Axis):
     def get_children(self) -> list:
         return [self.label]
 
+    def _setting(self, name: str) -> Any:
+        key: Any = f"{self.axis_name}tick.{name}"
+        return rcParams[key]
+
     def draw(self, renderer: Any) -> None:
         if not self.get_visible():
             return
-        name, along, formatter = self.axis_name, "xy".index(self.axis_name), self.get_major_formatter()
+        along, formatter = "xy".index(self.axis_name), self.get_major_formatter()
         places, (low, high) = np.asarray(self.get_majorticklocs()), sorted(self.get_view_interval())
         labels, box = formatter.format_ticks(list(places)), self.axes.bbox
         shown = np.flatnonzero(np.abs(places - (low + high) / 2) <= (high - low) * (0.5 + 1e-9))
         feet = np.tile(box.p0, (len(shown), 1))
         feet[:, along] = self.axes.transData.transform(np.c_[places, places][shown])[:, along]
         outward = -renderer.points_to_pixels(1.0) * np.eye(2)[1 - along]
-        size, pad = rcParams[f"{name}tick.major.size"], rcParams[f"{name}tick.major.pad"]
+        size, pad = self._setting("major.size"), self._setting("major.pad")
         strokes = np.stack([feet, feet + size * outward, np.nan * feet], axis=1).reshape(-1, 2)
-        Line2D(*strokes.T, color=rcParams[f"{name}tick.color"], linewidth=0.8, figure=self.figure).draw(
-            renderer
-        )
+        Line2D(*strokes.T, color=self._setting("color"), linewidth=0.8, figure=self.figure).draw(renderer)
         align: dict = {"ha": "right", "va": "center_baseline"} if along else {"ha": "center", "va": "top"}
-        text = Text(color=rcParams[f"{name}tick.labelcolor"], figure=self.figure, **align | self.label_style)
+        text = Text(color=self._setting("labelcolor"), figure=self.figure, **align | self.label_style)
         for j, position in zip(shown, feet + (size + pad) * outward, strict=True):
             text.set(text=labels[j], position=position)
             text.draw(renderer)
