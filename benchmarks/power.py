@@ -63,10 +63,14 @@ def max_t(rng, y, first):
     )
 
 
-def random_fields(y, first, equal):
-    """spm1d is told whether the variances are equal."""
-    test = spm1d.stats.ttest2(y[first], y[~first], equal_var=equal).inference(ALPHA, two_tailed=True)
-    return np.sign(test.z) * (np.abs(test.z) > test.zstar)
+def random_fields(y, first, equal, top):
+    """Return the sign of the extremes of t that pass spm1d's threshold. It knows if variances are equal."""
+    test = spm1d.stats.ttest2(y[first], y[~first], equal_var=equal)
+    signs, at = np.zeros(len(T)), np.unique([np.abs(test.z).argmax(), (test.z * top).argmax()])
+    # This is inference(ALPHA, two_tailed=True) without its slow search for the threshold.
+    tails = spm1d.rft1d.t.sf_resels(np.abs(test.z[at]), test.df[1], test.resels, withBonf=True, nNodes=test.Q)
+    signs[at] = np.sign(test.z[at]) * (np.ravel(tails) < ALPHA / 2)
+    return signs
 
 
 def regions(rng, y, first):
@@ -85,7 +89,7 @@ def rates(noise, sizes, ratio, effect, studies):
     for _ in range(studies):
         y = noise(rng, len(first)) * np.where(first, ratio, 1)[:, None] + np.outer(first, effect)
         signs = [regions(rng, y, first), max_t(rng, y, first)]
-        signs += [random_fields(y, first, ratio == 1)] if spm1d else []
+        signs += [random_fields(y, first, ratio == 1, effect > effect.max() / 2)] if spm1d else []
         hits = [(s[effect > effect.max() / 2] > 0).any() if effect.any() else s.any() for s in signs]
         found += [*hits, (signs[0] < 0).any()]
     return 100 * found / studies

@@ -18,11 +18,12 @@ from funcreg._typing import Array
 # More units than this are merged into bundles, which are independent too, so that the cost has a limit.
 _BUNDLES = 96
 _LEAST_FLIPS, _MOST_FLIPS = 1000, 10_000
-# Windows of at least this share of the times are broad.
-_BROAD = 0.2
-# How the error rate is shared between narrow and broad averages, and narrow and broad shapes. A narrow effect
-# is easy to find by its shape, so most goes to the broad windows.
-_SHARES = np.array([0.5, 1.0, 0.05, 0.7])
+# The classes of windows that share the error rate: whether they are judged by shape, the range of their
+# widths as a share of the axis, and their relative share. A middling effect shows in its neighbours too.
+_CLASSES = (
+    (False, 0.0, 0.03, 1.0), (False, 0.03, 0.3, 0.1), (False, 0.3, 1.0, 1.0),
+    (True, 0.0, 0.05, 0.2), (True, 0.18, 0.7, 0.5),
+)  # fmt: skip
 # The ridge on the scores' covariance, in units of its trace over the number of units.
 _RIDGE = 5.0
 # A shape counts only where the plain average has its sign, and this t.
@@ -220,7 +221,10 @@ def _variances(errors: Array, expected: Array, sides: Array) -> Array:
     squares = np.sum((errors / np.maximum(np.linalg.norm(errors, axis=0), _TINY**2)) ** 2, axis=1)
     found, wanted = (np.bincount(sides, each, 3) for each in (squares, expected))
     ratios = found * wanted.sum() / np.maximum(wanted * found.sum(), _TINY**2)
-    return np.where(wanted > 1e-6, np.clip(ratios, 1e-3, 1e3), 1.0)[sides]
+    ratios = np.where(wanted > 1e-6, np.clip(ratios, 1e-3, 1e3), 1.0)
+    # A small side that is quiet by chance has a large t, and must not also draw the fit towards itself.
+    counts = np.bincount(sides, minlength=3) * (wanted > 1e-6)
+    return np.maximum(ratios, ratios[counts.argmax()] * (1 - counts / counts.max()))[sides]
 
 
 def _bundles(shares: Array, sides: Array) -> sparse.csr_array:
@@ -255,8 +259,13 @@ class _Windows:
     widths: Array
 
     @cached_property
-    def is_broad(self) -> Array:
-        return self.widths >= _BROAD * len(self.boxes)
+    def classes(self) -> list[tuple[slice, float]]:
+        """The columns of each class among the averages and then the shapes, and its share."""
+        spans, found = (self.widths - 1) / len(self.boxes), []
+        for by_shape, low, high, share in _CLASSES:
+            start, stop = np.searchsorted(spans, [low, high]) + by_shape * len(spans)
+            found += [(slice(start, stop), share)] * bool(stop > start)
+        return found
 
 
 @lru_cache(maxsize=8)
@@ -278,7 +287,7 @@ def detect(family: Sequence[Scores], alpha: float, periodic: bool, seed: int) ->
     windows = _windows(family[0].values.shape[1], periodic)
     flips = int(np.clip(20 / alpha, _LEAST_FLIPS, _MOST_FLIPS))
     # With d degrees of freedom, about one flip in 2^d gives the data back.
-    if alpha * flips < 2 or any(2.0**-scores.freedom > alpha for scores in family):
+    if alpha * flips < 3 or any(2 * 2.0**-scores.freedom > alpha for scores in family):
         return [_by_students_t(scores, windows, alpha, len(family)) for scores in family]
     rng, count = np.random.default_rng([seed, 3]), len(family[0].values)
     # Bundles differ between contrasts. Their flips are then independent, which errs on the safe side.
@@ -289,28 +298,24 @@ def detect(family: Sequence[Scores], alpha: float, periodic: bool, seed: int) ->
     for scores in family:
         signs = _signs(len(scores.values), flips, rng, exact=False) if shared is None else shared[:, order]
         average, shape = _statistics(scores, windows, signs)
-        observed.append((average[0], shape[0]))
-        parts = (np.abs(average), shape)
-        narrow = np.count_nonzero(~windows.is_broad)
-        maxima.append([p[:, side].max(axis=1, initial=0) for p in parts for side in np.s_[:narrow, narrow:]])
-    largest = np.max(maxima, axis=0)
-    levels = np.array([np.quantile(row, 1 - alpha * s / 2) for row, s in zip(largest, _SHARES, strict=True)])
-    # With one time there are no narrow windows, and shapes add nothing.
-    levels = np.where((levels > 0) & ((np.arange(4) < 2) | (len(windows.boxes) > 1)), levels, np.inf)
-    flipped = np.sort(np.max(largest / levels[:, None], axis=0))
-
-    def pvalues(ratios: Array) -> Array:
-        return 1 - np.searchsorted(flipped, ratios * (1 - 1e-4)) / len(flipped)
-
+        both = np.hstack([np.abs(average), shape])
+        observed.append((average[0], both[0].copy()))
+        maxima.append([both[:, columns].max(axis=1) for columns, _ in windows.classes])
+    # Each class is measured against its own quantile, and the largest such ratio is calibrated.
+    levels, flipped = np.full(2 * len(windows.widths), np.inf), np.zeros(len(signs))
+    for largest, (columns, share) in zip(np.max(maxima, axis=0), windows.classes, strict=True):
+        levels[columns] = level = max(np.quantile(largest, 1 - alpha * share / 2), _SUPPORT)
+        flipped = np.maximum(flipped, largest / level)
+    flipped.sort()
     found = []
-    for average, shape in observed:
-        side = windows.is_broad.astype(int)
-        by_average, by_shape = pvalues(np.abs(average) / levels[side]), pvalues(shape / levels[2 + side])
+    for average, sizes in observed:
+        # Flips of residuals are not exact, and counting one more keeps the level when there are few.
+        pvalues = 1 - np.searchsorted(flipped, sizes / levels * (1 - 1e-4)) / (len(flipped) + 1)
+        (by_average, by_shape), shape = np.split(pvalues, 2), sizes[len(average) :]
         chosen, is_shape = by_average <= alpha, by_average.min() > alpha >= by_shape.min()
         if is_shape:
             chosen[np.argmax(shape * (by_shape <= alpha))] = True
-        pvalue = float(min(by_average.min(), by_shape.min()))
-        found.append(Detection(pvalue, _painted(windows, average, chosen), bool(is_shape)))
+        found.append(Detection(float(pvalues.min()), _painted(windows, average, chosen), bool(is_shape)))
     return found
 
 

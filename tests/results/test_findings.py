@@ -244,5 +244,5 @@ def test_regions_hold_their_level_and_find_a_large_effect(sizes, ratio, monkeypa
             0
         ].signs
 
-    assert sum(signs(0).any() for _ in range(100)) <= 11
+    assert sum(signs(0).any() for _ in range(150)) <= 15
     assert signs(-60)[12] == -1
