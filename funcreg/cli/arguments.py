@@ -16,7 +16,9 @@ _FORMULAS = """formulas:
   y ~ f(x)              the whole curve x acts on y
   y ~ f(x)**2           the linear and the quadratic term
   y ~ f(x)*f(z) + age   two curves, their interaction and a scalar
-  y ~ C(region)         a category; also conc(x), hist(x), s(age), re(subject)
+  y ~ C(region)         a category; also conc(x), hist(x), s(age), const(age)
+  y ~ nl(x)             an effect of any smooth form
+  y ~ z + (1 + z | id)  random curves and slopes; also re(id), re(id/visit)
 Put the formula in single quotes if a name in it needs backticks: 'y ~ f(`air temp`)'"""
 _DATA = "CSV, TSV, Excel, ods, Parquet or MATLAB files, a folder of them, or NAME=FILE for each variable"
 
@@ -106,8 +108,17 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--k", metavar="N[,N...]", type=_several(int), help="size of the response basis, or sizes to try")
     add("--basis", metavar="NAME", help="of the response: bspline (default), fourier or gaussian")
     add("--period", metavar="P", type=float, help="makes the response periodic: 12 for months")
-    add("--errors", metavar="NAME", help="gp (default), exponential, matern or iid")
-    add("--family", metavar="NAME", help="of a scalar response: gaussian (default), binomial or poisson")
+    add("--errors", metavar="NAME", help="learned (default), gp, exponential, matern or iid")
+    add(
+        "--family",
+        metavar="NAME",
+        help="gaussian (default), binomial, poisson, negativebinomial, gamma, tweedie or inversegaussian; "
+        "with another link as in binomial:probit",
+    )
+    add("--offset", metavar="COLUMN", help="is added on the scale of the link")
+    add("--exposure", metavar="COLUMN", help="multiplies the mean, as minutes observed do for counts")
+    add("--trials", metavar="COLUMN", help="what the successes of a binomial response are out of")
+    add("--groups", metavar="COLUMN", help="curves with one value are held out together, and count as one")
     add("--weights", metavar="COLUMN", help="the relative precision of each subject")
     add("--max-products", metavar="N", type=int, help="products kept in each higher-order term")
     add("--penalty", metavar="NAME", help="adaptive (default) or paper")
@@ -129,6 +140,7 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("-o", "--output", metavar="FILE", help="write to a file instead of stdout")
     add("--at", metavar="T[,T...]", type=_several(str), help="the times (default: those of the fit)")
+    add("--scale", metavar="NAME", help="for a family: response (default) or link")
     add("--wide", action="store_true", help="one row for each subject, without bands")
     add("--band", choices=("mean", "curve"), help="add a band for the mean, or for a new curve")
     add("--alpha", metavar="A", type=float, help="the share that the band may miss (default 0.05)")

@@ -13,7 +13,9 @@ from funcreg import datasets
 from funcreg.cli import console, contrasts, output
 from funcreg.cli.files import check_outputs, given, read_data
 from funcreg.design.build import read_formula
+from funcreg.design.outcome import SHIFTS, Outcome
 from funcreg.exceptions import ModelError, StorageError
+from funcreg.families import find_family
 from funcreg.model import fosr
 from funcreg.persistence import load
 from funcreg.results import comparison
@@ -22,8 +24,19 @@ from funcreg.results.results import Results
 
 _DEMO_FORMULA = "precip ~ f(temp) + f(temp):f(temp)"
 _FOR_LAYOUT = ("id", "time", "align", "cut", "unwrap")
-_FOR_MODEL = ("k", "basis", "period", "errors", "family", "weights", "max_products")
-_FOR_FIT = ("penalty", "criterion", "lam", "nu", "cov_type", "seed")
+_FOR_MODEL = (
+    "k",
+    "basis",
+    "period",
+    "errors",
+    "family",
+    "weights",
+    "offset",
+    "exposure",
+    "trials",
+    "max_products",
+)
+_FOR_FIT = ("penalty", "criterion", "lam", "nu", "cov_type", "seed", "groups")
 
 
 def fit(args: Namespace) -> None:
@@ -31,7 +44,10 @@ def fit(args: Namespace) -> None:
     formula = read_formula(args.formula)
     check_outputs(args, given(args, "save", "report").values())
     wanted = [*formula.response.variables, *formula.predictor_variables]
-    data = read_data(args, [*wanted, *given(args, "weights").values()])
+    outcome = Outcome.of(
+        find_family(getattr(args, "family", "gaussian")), **given(args, "offset", "exposure", "trials")
+    )
+    data = read_data(args, [*wanted, *outcome.variables(), *given(args, "weights", "groups").values()])
     model = fosr(args.formula, data, **given(args, *_FOR_LAYOUT, *_FOR_MODEL))
     results = model.fit(**given(args, *_FOR_FIT), progress=False if args.quiet else None)
     if "save" in args:
@@ -47,11 +63,14 @@ def predict(args: Namespace) -> None:
     fitted, data = results._fit, None
     if getattr(args, "data", None):
         layout = replace(fitted.recipe.layout, **given(args, "id", "time"))
-        table = read_data(args, [*fitted.design.axes, *fitted.design.scalars], id=layout.id, time=layout.time)
-        data = fitted.design.read(table, layout)
+        names, along = fitted.recipe.outcome.variables(SHIFTS), fitted.recipe.outcome.curves
+        wanted = [*fitted.design.axes, *fitted.design.scalars, *names]
+        table = read_data(args, wanted, id=layout.id, time=layout.time)
+        scalars = [name for name in names if name not in along]
+        data = fitted.design.read(table, layout, scalars, [name for name in names if name in along])
     elif fitted.training is None:
         raise ModelError(f"{args.model} was saved without its data. Name a file of predictors after it.")
-    prediction = results.get_prediction(data, contrasts.times(args, "at"))
+    prediction = results.get_prediction(data, contrasts.times(args, "at"), **given(args, "scale"))
     mean = prediction.predicted_mean
     columns = {"estimate": mean}
     if "band" in args:

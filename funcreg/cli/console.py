@@ -27,7 +27,7 @@ _PHRASES = {
 # k, basis and period are not here, as they are also options inside a formula.
 _OPTIONS = (
     "id|time|align|cut|unwrap|encoding|sep|decimal|sheet|header_rows?|na|text|duplicates|max_cells"
-    "|max_bytes|errors|family|penalty|criterion|cov_type|alpha|scale"
+    "|max_bytes|errors|family|penalty|criterion|cov_type|alpha|scale|offset|exposure|trials|groups"
 )
 # Text in quotes is the user's own, and is matched only to be passed over.
 _PYTHON = re.compile(

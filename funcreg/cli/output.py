@@ -15,6 +15,7 @@ from funcreg._files import inert, replacing
 from funcreg.cli.console import printable
 from funcreg.results.labels import plain
 from funcreg.results.results import Results
+from funcreg.results.summary import group_counts
 
 
 def describe(results: Results, importance: bool) -> dict[str, Any]:
@@ -24,6 +25,8 @@ def describe(results: Results, importance: bool) -> dict[str, Any]:
     terms = terms.join(results.partial_rsquared()) if importance else terms
     return {name: getattr(results, name) for name in names} | {
         "lam": lam.reset_index() if isinstance(lam, pd.DataFrame) else lam,
+        "family": results.family,
+        "groups": group_counts(results),
         "terms": terms.reset_index(),
         "findings": [
             {

@@ -44,12 +44,15 @@ class Measures:
     loglik : float
     edf : ndarray
         Of each block of the design.
+    n_units : int
+        Of independent units, or 0 if an old file does not say.
     """
 
     count: int
     n_points: int
     loglik: float
     edf: Array
+    n_units: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +93,8 @@ class Analysis:
                 [solution.system.edf[block.columns].sum() for block in design.fixed]
                 + [levels[b.factors[0]] * b.width / widths[b.factors[0]] for b in design.random]
             )
-            return Measures(obs.count, obs.n_points, solution.loglik, np.where(edf < 1e-9, 0.0, edf))
+            edf, units = np.where(edf < 1e-9, 0.0, edf), int(self.fit.units.max()) + 1
+            return Measures(obs.count, obs.n_points, solution.loglik, edf, units)
 
         return self._once("measures", compute)
 

@@ -33,7 +33,7 @@ def error_rows(covariance: Covariance, weights: Array, psi: Array) -> Array:
 
     Either of the (m, p) `weights` and the (m, k) `psi` may have a single row, which then holds for every j.
     """
-    factor = covariance.factor
+    factor, psi = covariance.factor, covariance.functions(psi)
     if len(psi) == 1:
         return (factor @ psi[0]) @ weights.T
     used = np.flatnonzero(weights.any(axis=0))
@@ -62,7 +62,7 @@ def levels_of(design: Design, name: str) -> list[Any] | None:
         if scalar.levels is not None and scalar.label in (name, f"C({name})"):
             return list(scalar.levels)
     for factor in design.factors.values():
-        if factor.is_grouping and factor.argument and factor.expression.label == name:
+        if factor.is_grouping and factor.argument and factor.argument.variable == name:
             return list(factor.argument.labels(factor.argument.grid).tolist())
     return None
 
@@ -233,14 +233,14 @@ class Contrast:
                 regressors = fit.design.regressors(data, self.times)
                 link = regressors.predict(fit.estimate.theta * kept[:, None], self.psi)
                 estimate += multiplier * np.sum(shares * fit.mean(link), axis=0)
-                slopes = shares * fit.family.link.inverse_deriv(link)
+                slopes = shares * fit.estimate.family.slope(link)
                 total += multiplier * kept * _mean_columns(fit.design, data, self.times, slopes)
         return estimate, total
 
     def _counts(self, term: str, setting: Setting) -> bool:
         design = self.fit.design
-        groups = [design.factors[name] for name in design.block(term).factors]
-        return all(name in setting for f in groups if f.is_grouping for name in f.expression.variables)
+        grouping = design.formula.find(term).grouping
+        return grouping is None or all(name in setting for name in grouping.variables)
 
     def _columns(self, terms: Sequence[str], setting: Setting) -> Array:
         kept = np.zeros(self.fit.design.width)
@@ -278,8 +278,10 @@ def _mean_columns(design: Design, data: Dataset, times: Array, shares: Array) ->
     parts = [shares.T @ regressors.static]
     if regressors.varying is not None:
         parts.append(np.sum(shares[..., None] * regressors.varying, axis=0))
-    if regressors.groups is not None:
-        parts.append(shares.T @ (regressors.groups[:, None] == np.arange(regressors.n_groups)))
+    for codes, columns, size in regressors.random:
+        known = np.flatnonzero(codes >= 0)
+        groups = sparse.csr_array((np.ones(len(known)), (codes[known], known)), (size, len(codes)))
+        parts += [(groups @ (shares * column[:, None])).T for column in columns.T]
     count = max(map(len, parts))
     return np.hstack([np.broadcast_to(part, (count, part.shape[1])) for part in parts])
 
@@ -291,15 +293,19 @@ def evidence(family: Sequence[Contrast]) -> tuple[list[Scores], Array] | str:
     """
     fit, design = family[0].fit, family[0].fit.design
     plain = [block for block in design.blocks if not block.factors]
-    if any(design.block(term) not in plain for contrast in family for term in contrast.terms):
-        return "this contrast cannot be estimated without smoothing"
+    moved = [design.block(term) for contrast in family for term in contrast.terms]
+    if any(block not in plain or block.constant for block in moved):
+        return "this contrast involves a smoothed, constant or random term"
     if fit.training is None:
         return "the model was saved without its data"
     if any(block.varies_in_time for block in design.blocks):
         return "the model has terms that change with time"
-    data, units = fit.sample.data, _units(fit)
+    data, units = fit.sample.data, fit.units
     narrow = np.concatenate([np.arange(design.width)[block.columns] for block in plain])
-    static = design.regressors(data, family[0].times).static
+    regressors = design.regressors(data, family[0].times)
+    static, pairs = regressors.static, [codes * len(data) + units for codes, _, _ in regressors.random]
+    if any(len(np.unique(own)) > term.size for own, term in zip(pairs, regressors.random, strict=True)):
+        return "the random terms are crossed"
     smoothed = np.setdiff1d(np.arange(static.shape[1]), narrow)
     components = _components(static[:, smoothed])
     if len(narrow) > _MOST_COLUMNS or components.shape[1] > min(_MOST_COMPONENTS, (units.max() + 1) / 3):
@@ -316,11 +322,6 @@ def evidence(family: Sequence[Contrast]) -> tuple[list[Scores], Array] | str:
     if any(scores is None for scores in found):
         return "too few subjects bear on this contrast to test it without the model's assumptions"
     return [scores for scores in found if scores], cells
-
-
-def _units(fit: Fit) -> Array:
-    clusters = fit.observations.clusters
-    return np.arange(len(fit.sample.data)) if clusters is None else np.asarray(clusters)
 
 
 def _components(columns: Array) -> Array:
@@ -355,15 +356,28 @@ def _in_cells(fit: Fit, known: Array, asked: Array) -> tuple[Array, Array, Array
         own = times if times.ndim == 1 else np.nan_to_num(times[rows], nan=nodes[0])
         psi, coefficients = response.basis(own), known[rows] @ theta
         fitted = coefficients @ psi.T if own.ndim == 1 else np.einsum("nk,nmk->nm", coefficients, psi)
-        weights = (~np.isnan(observed[rows])).astype(float)
-        values = np.nan_to_num(observed[rows] - fitted)
+        values, weights = _working(fit, data.take(rows), observed[rows], own)
+        values = np.where(weights > 0, values - fitted, 0)
         places = cell_of[np.searchsorted(edges, own)]
         sums[rows], mass[rows] = (_added(each, places, count) for each in (weights * values, weights))
     values = np.divide(sums, mass, out=sums, where=mass > 0)
-    weights = np.ones((len(data), 1)) if mass.all() else (mass > 0).astype(float)
+    weights = mass
+    if not fit.family:
+        weights = np.ones((len(data), 1)) if mass.all() else (mass > 0).astype(float)
     if fit.sample.weights is not None:
         weights = weights * (fit.sample.weights / fit.sample.weights.mean())[:, None]
     return values, weights, cell_of[used][cells]
+
+
+def _working(fit: Fit, data: Dataset, observed: Array, times: Array) -> tuple[Array, Array]:
+    """Return the response on the scale of the link, without any offset, and its weights."""
+    outcome, seen, weights = fit.recipe.outcome, ~np.isnan(observed), np.ones(1)
+    if fit.family:
+        link = np.where(seen, fit.link(data, times), fit.family.link(0.5))
+        observed, weights = fit.estimate.family.linearize(np.nan_to_num(observed), link)
+    offset, mass = outcome.offset(data, times), outcome.mass(data, times)
+    weights = np.where(seen, weights if mass is None else weights * mass, 0)
+    return observed if offset is None else observed - offset, weights
 
 
 def _added(values: Array, places: Array, count: int) -> Array:

@@ -84,7 +84,7 @@ WORDS: dict[type, dict[str, str]] = {
     Training: _same("weights groups", variables="data"),
     Dataset: _same("curves scalars notes", subjects="index"),
     Curves: _same("values grid axis", subjects="index"),
-    Measures: _same("edf", curves="count", points="n_points", llf="loglik"),
+    Measures: _same("edf", curves="count", points="n_points", llf="loglik", units="n_units"),
     Explained: _same("overall held_out times by_time"),
     Covariance: _same("seed modes", root="factor", df="freedom", draws="is_sample"),
     Calibration: _same("variances by_point by_curve", times="nodes"),

@@ -44,7 +44,7 @@ def _date_ticks(argument: Argument, most: int) -> tuple[Array, list[str]]:
     epoch = dates.date2num(pd.Timestamp(0))
     numbers = numbers[(numbers - epoch >= argument.domain[0]) & (numbers - epoch <= argument.domain[1])]
     numbers = numbers[:: max(-(-len(numbers) // min(most, 5)), 1)]
-    stamps = argument.axis.to_dates(numbers - epoch)
+    stamps = argument.axis.to_dates(numbers - epoch).tz_localize(None)
     if (stamps == stamps.normalize()).all() and (stamps.day > 1).any():
         # Matplotlib names the month only on its first day, which may not be among these.
         return numbers - epoch, [f"{stamp.day} {MONTHS[stamp.month - 1]}" for stamp in stamps]

@@ -73,8 +73,7 @@ def sample_views(results: "Results", alpha: float) -> Offer:
             "examples": lambda: examples_view(results, sample(), alpha),
             "covariance": partial(diagnostics.covariance_view, results),
         }
-    if not fit.family:
-        offer["qq"] = lambda: residuals.qq_view(sample())
+    offer["qq"] = lambda: residuals.qq_view(sample(), results.edf)
     if not (fit.design.paper and results.lam == 0):
         offer["smoothing"] = partial(diagnostics.smoothing_view, results)
     return offer

@@ -13,7 +13,7 @@ from funcreg.design.design import Design
 from funcreg.plotting.axes import argument_label, line_points, own_points, smooth_points
 from funcreg.plotting.style import CATEGORIES, diverging_scale
 from funcreg.results.functions import argument_names
-from funcreg.results.statistics import idle_terms
+from funcreg.results.statistics import inactive_terms
 from funcreg.terms import Factor
 from funcreg.terms.variables import Argument
 
@@ -108,7 +108,7 @@ class Effect:
     def is_zero(self) -> bool:
         """Whether the term is inactive, and no product adds to its coefficient."""
         design = self.mapping.design
-        inactive = [design.block(name).columns for name in idle_terms(self.results)]
+        inactive = [design.block(name).columns for name in inactive_terms(self.results)]
         return all(any(part.start <= j < part.stop for part in inactive) for j in self.mapping.columns)
 
     @property

@@ -7,12 +7,14 @@ from matplotlib.axes import Axes
 from scipy.special import ndtri
 
 from funcreg._typing import Array
+from funcreg.inference import family_diagnostics
 from funcreg.inference.bands import spaced
 from funcreg.plotting.axes import frame
 from funcreg.plotting.data import curves_panel
 from funcreg.plotting.sample import Sample, pick
 from funcreg.plotting.style import BLUE, GREY, ORANGE, zero_line
 from funcreg.plotting.view import Panel, View
+from funcreg.results.families import _trials
 
 _DOTS = 1200
 
@@ -37,9 +39,20 @@ def _points(sample: Sample, *arrays: Array) -> tuple[list[Array], str]:
 
 def _scaled(sample: Sample) -> Array:
     """Return residuals that have one variance whatever the weights: for a family, those of the deviance."""
-    if family := sample.fit.family:
-        return family.resid_dev(sample.observed[:, 0], sample.fitted[:, 0], sample.weights)[:, None]
-    return sample.residuals * np.sqrt(sample.weights)[:, None]
+    if sample.fit.family:
+        return family_diagnostics.deviance_residuals(sample.fit.estimate.family, *sample.points)
+    return sample.residuals * np.sqrt(sample.points[2])
+
+
+def _quantile_residuals(sample: Sample, edf: float) -> Array:
+    fit, (y, mean, mass) = sample.fit, sample.points
+    scale = family_diagnostics.dispersion(
+        fit.estimate.family, y, mean, mass, edf * len(y) / len(fit.sample.data)
+    )
+    trials = _trials(replace(fit, training=fit.sample.take(sample.rows)), y, mass)
+    return family_diagnostics.quantile_residuals(
+        fit.estimate.family, y, mean, trials, scale, np.random.default_rng(0)
+    )
 
 
 def observed_view(sample: Sample) -> View:
@@ -51,17 +64,19 @@ def observed_view(sample: Sample) -> View:
         scatter(ax, fitted, observed)
         _diagonal(ax, fitted.mean())
         if sample.fit.family:
-            parts = np.array_split(
-                np.argsort(sample.fitted[:, 0]), int(np.clip(len(sample.rows) // 20, 2, 10))
-            )
-            both = np.c_[sample.fitted, sample.observed]
-            means = np.array([np.average(both[part], 0, sample.weights[part]) for part in parts])
-            ax.plot(*means.T, "s-", color=ORANGE, markersize=5)
+            bins = int(np.clip(np.count_nonzero(sample.points[2]) // 20, 2, 10))
+            table = family_diagnostics.calibration(*sample.points, sample.fit.units[sample.rows], bins)
+            low, high = (table["observed"] + way * 2 * table["se"] for way in (-1, 1))
+            ax.vlines(table["fitted"], low, high, color=ORANGE, linewidth=1.2)
+            ax.plot(table["fitted"], table["observed"], "s-", color=ORANGE, markersize=4)
         frame(ax, f"fitted {name}", f"observed {name}")
 
     caption = "A good fit keeps close to the diagonal, and a bend suggests a missing term or a transform."
     if sample.fit.family:
-        caption = "Squares average subjects with similar fitted values. They should follow the diagonal."
+        caption = (
+            "Squares average the points with similar fitted values, with bars of two standard errors. "
+            "A calibrated model keeps them on the diagonal."
+        )
     return View(
         [Panel("Observed against fitted", draw, f"Observed against fitted {name}.")], caption + remark
     )
@@ -70,8 +85,10 @@ def observed_view(sample: Sample) -> View:
 def residuals_view(sample: Sample, span: Array | None = None) -> View:
     """Show the residual curves, or a scalar response's residuals against its fitted values."""
     if time := sample.fit.design.response.time:
-        axis = replace(time, variable="observed − fitted")
-        panel = curves_panel(sample, "Residual curves", axis, sample.times, sample.residuals, span=span)
+        is_deviance = bool(sample.fit.family) and span is None
+        axis = replace(time, variable="deviance residual" if is_deviance else "observed − fitted")
+        values = _scaled(sample) if is_deviance else sample.residuals
+        panel = curves_panel(sample, "Residual curves", axis, sample.times, values, span=span)
         caption = (
             "They should scatter evenly about zero. A shape that many share is one that the model misses."
         )
@@ -92,18 +109,27 @@ def residuals_view(sample: Sample, span: Array | None = None) -> View:
     )
 
 
-def qq_view(sample: Sample) -> View:
+def qq_view(sample: Sample, edf: float = 0.0) -> View:
     """Show the residuals' quantiles against those of a normal distribution."""
 
     def draw(ax: Axes) -> None:
-        values = np.sort(_scaled(sample)[~np.isnan(sample.observed)])
+        values = _quantile_residuals(sample, edf) if sample.fit.family else _scaled(sample)
+        values = np.sort(values[sample.points[2] > 0])
+        if not sample.fit.family:
+            values = (values - values.mean()) / (values.std() or 1)
         normal = ndtri((np.arange(len(values)) + 0.5) / len(values))
         # Even steps in the normal quantile keep every point of the tails.
         even = np.searchsorted(normal, np.linspace(normal[0], normal[-1], 250)).clip(max=len(values) - 1)
         kept = np.union1d(even, spaced(len(values), 40))
-        scatter(ax, normal[kept], (values[kept] - values.mean()) / (values.std() or 1))
+        scatter(ax, normal[kept], values[kept])
         _diagonal(ax, 0)
-        frame(ax, "normal quantile", "standardized residual")
+        frame(ax, "normal quantile", "quantile residual" if sample.fit.family else "standardized residual")
 
     caption = "Normal errors follow the line. Bent ends show heavy tails or skew, which a transform may cure."
+    if sample.fit.family:
+        caption = (
+            "Quantile residuals, randomized for counts, follow the line if the family is right. A steeper "
+            "slope shows more variation than it allows. The default bands do not rely on the family's "
+            "variance."
+        )
     return View([Panel("Normal quantiles", draw, "Quantiles of the residuals against normal ones.")], caption)

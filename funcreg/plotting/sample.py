@@ -54,10 +54,13 @@ class Sample:
         """Observed minus fitted."""
         return self.observed - self.fitted
 
-    @property
-    def weights(self) -> Array:
-        """Each subject's weight in the likelihood."""
-        return np.ones(len(self.rows)) if self.fit.weights is None else self.fit.weights[self.rows]
+    @cached_property
+    def points(self) -> tuple[Array, Array, Array]:
+        """The response, its fitted mean and its weight in the likelihood, which is 0 at gaps."""
+        seen, mass = ~np.isnan(self.observed), self.fit.recipe.outcome.mass(self.data, self.times)
+        weights = np.ones((1, 1)) if self.fit.weights is None else self.fit.weights[self.rows, None]
+        mass = np.where(seen, weights if mass is None else weights * mass, 0.0)
+        return np.where(seen, self.observed, 0.0), np.where(seen, self.fitted, 0.5), mass
 
     @cached_property
     def drawn(self) -> Array:

@@ -33,7 +33,7 @@ def write_equation(fit: Fit) -> Equation:
     at = Markup("(<i>t</i>)") if design.response.time else Markup()
     left = Markup("{}{}").format(design.response.expression.label, at)
     if fit.family:
-        left = Markup("{} E({})").format("logit" if fit.recipe.family == "binomial" else "log", left)
+        left = Markup("{} E({})").format(fit.recipe.family.link_name.replace("identity", ""), left)
     letters = {term.name: _letter(design, term) for term in design.formula.terms}
     symbols, summands, seen = {}, {}, Counter[str]()
     for term in design.formula.terms:
@@ -42,10 +42,13 @@ def write_equation(fit: Fit) -> Equation:
             Markup("<sub>{}</sub>").format(seen[letter]) if list(letters.values()).count(letter) > 1 else ""
         )
         arguments = [_argument(name) for name in letters_of(design, term.name)]
-        arguments += [_argument("t")] * bool(design.response.time)
+        arguments += [_argument("t")] * bool(design.response.time and not term.constant)
         listed = Markup("({})").format(Markup(", ").join(arguments)) if arguments else ""
         symbols[term.name] = Markup("<i>{}</i>{}{}").format(letter, index, listed)
         summands[term.name] = _summand(design, term, symbols[term.name])
+    for option, form in (("offset", "{}"), ("exposure", "log({})")):
+        if expression := fit.recipe.outcome.options.get(option):
+            summands[f" {option}"] = Markup(form).format(expression.label)
     return Equation(left, summands, symbols, None if fit.family else Markup("<i>ε</i>") + at, _remarks(fit))
 
 
@@ -95,12 +98,16 @@ def _fill(template: str, names: dict) -> Markup:
 
 
 def _remarks(fit: Fit) -> list[Markup]:
-    design, errors, remarks = fit.design, fit.errors, []
+    design, errors, remarks = fit.design, fit.estimate.kernel, []
     if any(design.factors[name].takes_curve for name in design.centrable):
         remarks.append(Markup("A curve marked {} is its difference from the mean curve.").format(_MEAN))
     if any(len(labels) > 1 for labels in design.coding.labels.values()):
         remarks.append(Markup("A term with several columns, such as a factor, has a coefficient for each."))
-    if not fit.family:
+    if not fit.family and errors is None:
+        remarks.append(
+            Markup("The covariance of the error <i>ε</i> over time is learned from the residuals.")
+        )
+    elif not fit.family and errors is not None:
         text = "The errors <i>ε</i> are independent with variance <i>ν</i><sub>3</sub>."
         if errors.kind != "iid":
             text = (

@@ -16,7 +16,7 @@ from funcreg.report.notation import write_equation
 from funcreg.report.wording import coefficient_finding, reading
 from funcreg.results.labels import p_text
 from funcreg.results.results import Results
-from funcreg.results.statistics import idle_terms
+from funcreg.results.statistics import inactive_terms
 
 ALPHA = 0.05
 # The file may have 5 MB. The rest is for the text and the tables.
@@ -64,7 +64,7 @@ class TermSection:
 def term_sections(results: Results, room: Room, terms_in_all: int, brief: bool = False) -> list[TermSection]:
     """Return a section for each term. A `brief` one has only the term's usual figure and its table."""
     fit, tests, symbols = results._fit, results.term_tests(), write_equation(results._fit).symbols
-    sections, extras, moved, inactive = [], [], set(), idle_terms(results)
+    sections, extras, moved, inactive = [], [], set(), inactive_terms(results)
     findings = {} if brief else {finding.term: finding for finding in results._findings}
     for name, (edf, p) in tests[["edf", "pvalue"]].iterrows():
         section = TermSection(name, symbols[name], f"{edf:.1f} effective df, {p_text(p)}", reading(fit, name))

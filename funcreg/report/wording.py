@@ -17,7 +17,7 @@ from funcreg.results.findings import span
 from funcreg.results.labels import joined, percent, short_number
 from funcreg.results.results import Results
 from funcreg.results.stretches import patches
-from funcreg.results.summary import describe_sample, remarks
+from funcreg.results.summary import describe_sample, group_counts, remarks
 
 _CRITERIA = {"cv": "cross-validation", "reml": "marginal likelihood"}
 _POSITIVE = "Where the coefficient is positive,"
@@ -40,8 +40,9 @@ def accuracy(results: Results) -> str:
     label, is_curve = fit.design.response.expression.label, fit.design.response.time is not None
     units, mean = ("curves", "the mean curve") if is_curve else ("subjects", "the mean")
     new = f"held-out {units}"
-    if grouping := fit.design.grouping:
-        new = f"the {units} of a held-out {fit.design.factors[grouping.factors[0]].expression.label}"
+    if groups := group_counts(results):
+        name = min(groups, key=groups.__getitem__)
+        new = f"the {units} of a held-out {'group' if name == 'groups' else name}"
     spread = "deviance" if fit.family else "variation"
     fitted = f"{percent(results.rsquared)} for the {results.nobs:,} {units} that it was fitted to"
     if not np.isfinite(held_out):
@@ -119,8 +120,11 @@ def methods(results: Results) -> str:
     design, recipe = fit.design, fit.recipe
     response, is_curve = design.response.expression.label, design.response.time is not None
     sample = f"{results.nobs:,} {'curves' if is_curve else 'subjects'}"
-    sample += f" in {facts['Groups']} groups" if "Groups" in facts else ""
-    family = f", with a {recipe.family} family for the {link_name(fit)}" if fit.family else ""
+    groups = group_counts(results)
+    sample += (
+        f" in {joined(f'{count:,} groups by {name}' for name, count in groups.items())}" if groups else ""
+    )
+    family = f" for the {link_name(fit)} ({results.family})" if fit.family else ""
     sentences = [
         f"We modelled {response} ({sample}) by functional regression (Matsui), with the formula "
         f"{results.formula}{family}, in funcreg {__version__}."
@@ -137,7 +141,7 @@ def methods(results: Results) -> str:
             else "fixed beforehand"
         )
         sentences.append(f"Estimates were penalized for roughness, with the smoothing {how}.")
-    units = "groups" if "Groups" in facts else "curves" if is_curve else "subjects"
+    units = "groups" if groups else "curves" if is_curve else "subjects"
     kind = "simultaneous bands" if is_curve else "intervals"
     sentences.append(
         f"We report 95% {kind} from the {results._analysis.cov_type} covariance, with {units} as the "
@@ -157,7 +161,7 @@ def reading(fit: Fit, name: str) -> str:
     """Say what a term's coefficient function means."""
     design, term = fit.design, fit.design.formula.find(name)
     factors, letters = factors_of(design, name), iter(letters_of(design, name))
-    response = link_name(fit) + " at t" * bool(design.response.time)
+    response = link_name(fit) + (" at all times" if term.constant else " at t") * bool(design.response.time)
     scalars = [design.coding.factors[text].label for text in term.scalars]
     labels = design.coding.labels.get(name, ())
     step = f"for one unit more of {' × '.join(scalars)}"

@@ -24,16 +24,11 @@ from funcreg.results.functions import Band, Context
 from funcreg.results.stretches import closes
 
 _MOST_LEVELS = 30
-_RATIOS = {"logit": "odds ratio", "log": "rate ratio"}
 
 
 def ratio_name(fit: Fit) -> str | None:
     """Name the exponential of a difference of links, if it has a meaning."""
-    if not fit.family:
-        return None
-    name = _RATIOS.get(type(fit.family.link).__name__.lower())
-    is_count = type(fit.family).__name__ in ("Poisson", "NegativeBinomial")
-    return name if name != "rate ratio" or is_count else "ratio of means"
+    return fit.estimate.family.ratio
 
 
 def contrast_band(
@@ -119,6 +114,8 @@ def family_bands(
         is_joint = simultaneous and len(family) * len(family[0].times) > 1
         critical = float(covariance.simultaneous(maxima, alpha)) if is_joint else covariance.pointwise(alpha)
         detections, reasons = _test(analysis, family, alpha, simultaneous, nonlinear)
+    if (nonlinear or len(family[0].parts) == 1) and {"offset", "exposure"} & set(fit.recipe.outcome.options):
+        reasons.append("The means are those at an offset of 0, and for one unit of exposure.")
     time, times, bands = fit.design.response.time, family[0].times, []
     for contrast, title, (estimate, weights), se, detection in zip(
         family, titles, linear, errors, detections, strict=True
@@ -151,13 +148,7 @@ def _label(contrast: Contrast, scale: str) -> str:
 
 def link_name(fit: Fit) -> str:
     """Name the scale on which the terms add up."""
-    label, link = (
-        fit.design.response.expression.label,
-        type(fit.family.link).__name__.lower() if fit.family else "",
-    )
-    if link in ("", "identity"):
-        return label
-    return f"{ {'logit': 'log odds', 'log': 'log mean'}.get(link, f'{link} link') } of {label}"
+    return fit.estimate.family.scale_label(fit.design.response.expression.label)
 
 
 def _summed_errors(covariance: Covariance, weights: Array, psi: Array, along: Array) -> Array:

@@ -149,7 +149,7 @@ def _orders(fit: Fit, term: str) -> Counter:
     design = fit.design
     orders = Counter(contrasts.variables_of(design, term))
     for special, count in Counter(design.formula.find(term).specials).items():
-        orders.update(dict.fromkeys(special.expression.variables, count - 1))
+        orders.update(dict.fromkeys(special.variables, count - 1))
     return orders
 
 
@@ -255,7 +255,12 @@ def _linear(band: Band, values: Any) -> Array:
 def _outcome(fit: Fit) -> str:
     """Name what goes up or down."""
     label = fit.design.response.expression.label
-    names = {"odds ratio": f"odds of {label}", "rate ratio": f"rate of {label}", "ratio of means": label}
+    names = {
+        "odds ratio": f"odds of {label}",
+        "rate ratio": f"rate of {label}",
+        "risk ratio": f"risk of {label}",
+        "ratio": label,
+    }
     return names.get(ratio_name(fit) or "", link_name(fit))
 
 

@@ -51,7 +51,7 @@ def spell(argument: Argument, points: Array) -> list[str]:
     if argument.levels is not None:
         return [str(level) for level in argument.labels(points)]
     if axis.kind == "date":
-        stamps = axis.to_dates(points)
+        stamps = axis.to_dates(points).tz_localize(None)
         if np.ptp(argument.domain) > 30 or (stamps == stamps.normalize()).all():
             return list(stamps.strftime("%Y-%m-%d"))
         return list(stamps.strftime("%Y-%m-%d %H:%M"))

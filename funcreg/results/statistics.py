@@ -164,7 +164,7 @@ class Statistics:
         return pd.DataFrame(values, names, list(columns)).loc[self.terms]
 
 
-def idle_terms(results: Statistics) -> list[str]:
+def inactive_terms(results: Statistics) -> list[str]:
     """Return the terms that the fit has set to zero."""
     lam = results.lam
     return [] if isinstance(lam, float) else list(lam.index[np.isinf(lam["size"])])

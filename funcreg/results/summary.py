@@ -12,7 +12,7 @@ import pandas as pd
 from statsmodels.iolib.summary2 import Summary
 
 from funcreg.results.labels import plain, pvalue
-from funcreg.results.statistics import Statistics, idle_terms
+from funcreg.results.statistics import Statistics, inactive_terms
 
 if TYPE_CHECKING:
     from funcreg.results.results import Results
@@ -82,27 +82,44 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value:.1f}" if 100 <= abs(value) < 1e9 else f"{value:.{digits}g}"
 
 
+def group_counts(results: Statistics) -> dict[str, int]:
+    """Return the number of groups at each level, by the name of its variables."""
+    fit = results._fit
+    levels = [f.argument for f in fit.design.factors.values() if f.is_grouping and f.argument]
+    counts = {level.variable: len(level.grid) for level in levels}
+    if fit.recipe.groups and fit.recipe.groups not in counts:
+        counts[fit.recipe.groups] = results._analysis.measures.n_units
+    return counts
+
+
 def describe_sample(results: Statistics) -> dict[str, str]:
     """Return the facts about the data and the estimator."""
     fit, analysis = results._fit, results._analysis
-    recipe, time, errors = fit.recipe, fit.design.response.time, fit.errors
+    recipe, time = fit.recipe, fit.design.response.time
     penalty = "none (ML)" if fit.design.paper and results.lam == 0 else recipe.penalty
     facts = {"Curves" if time else "Subjects": f"{results.nobs:,}"}
     if time:
         period = f", period {recipe.period:g}" if recipe.period else ""
         facts |= {"Points": f"{analysis.measures.n_points:,}", "Basis": f"{results.k} {recipe.basis}{period}"}
-    if fit.design.grouping:
-        facts["Groups"] = f"{fit.design.grouping.width:,}"
+    sizes = group_counts(results)
+    facts |= {"Groups" if len(sizes) == 1 else f"Groups ({name})": f"{n:,}" for name, n in sizes.items()}
     if recipe.weights:
         facts["Weights"] = recipe.weights
     facts |= {"Penalty": penalty, "Smoothing": f"by {recipe.criterion}" if recipe.chooses_lam else "fixed"}
     if fit.design.paper:
         facts["lam"] = number(float(fit.estimate.penalty))
     if fit.family:
-        facts["Family"] = recipe.family
+        name, link, *parameters = results.family.split(", ")
+        facts |= {"Family": name, "Link": link.removesuffix(" link")} | dict(
+            p.split(" = ") for p in parameters
+        )
+    elif fit.estimate.kernel is None:
+        facts["Errors"] = "learned"
     else:
+        errors = fit.errors
         facts["Errors"] = errors.kind + (" (fixed)" if recipe.nu else "")
         facts |= {f"nu{j + 1}": number(errors.nu[j]) for j in errors.free}
+    facts |= {name.capitalize(): expression.label for name, expression in recipe.outcome.options.items()}
     return facts | {"Covariance": analysis.cov_type, "Converged": "yes" if results.converged else "NO"}
 
 
@@ -136,13 +153,16 @@ def remarks(results: Statistics) -> list[str]:
         f"The reference level of {name} is {level}."
         for name, level in results._fit.design.coding.reference_levels.items()
     ]
-    if inactive := idle_terms(results):
+    if levels := results._fit.recipe.outcome.levels:
+        label = results._fit.design.response.expression.label
+        lines.append(f"The event is {label} = {levels[1]}, as against {levels[0]}.")
+    if inactive := inactive_terms(results):
         lines.append(
             "Set to zero, as held-out curves were not clearly predicted better with it: "
             f"{', '.join(inactive)}."
         )
-    grouping = results._fit.design.grouping
-    units, kind = (grouping.width, "groups") if grouping else (results.nobs, "subjects")
+    sizes = group_counts(results).values()
+    units, kind = (min(sizes), "groups") if sizes else (results.nobs, "subjects")
     if units < _FEW_UNITS:
         lines.append(f"With only {units} {kind}, the tests and bands may be far from their stated level.")
     return lines + results.notes

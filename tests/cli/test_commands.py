@@ -300,3 +300,34 @@ def test_curves_are_named_by_subject_or_by_file(run, res):
     run("contrast", "model.funcreg", "x=e vs x=one.csv", "-o", "b.csv")
     assert_allclose(pd.read_csv("b.csv")["estimate"], res.fittedvalues.loc["e"] - res.fittedvalues.loc["f"])
     assert "an input" in run("contrast", "model.funcreg", "x=e vs x=one.csv", "-o", "one.csv", code=1)[1]
+
+
+def test_counts_with_an_exposure_and_groups_go_from_a_file_to_rate_ratios(run):
+    rng, rows = np.random.default_rng(0), pd.MultiIndex.from_product([range(40), range(6)], names=["id", "t"])
+    table = rows.to_frame(index=False).assign(dose=lambda d: d.id % 2, cage=lambda d: d.id // 2)
+    table["minutes"] = rng.integers(1, 9, len(table))
+    table["licks"] = rng.poisson(table["minutes"] * 3.0 ** table["dose"])
+    table.to_csv("licks.csv", index=False)
+    options = [
+        "--family",
+        "poisson",
+        "--exposure",
+        "minutes",
+        "--groups",
+        "cage",
+        "--id",
+        "id",
+        "--time",
+        "t",
+    ]
+    out = run("fit", "licks ~ dose", "licks.csv", *options, "--save", "m", "--report", "r.html", "--json")[0]
+    assert (
+        json.loads(out)["groups"] == {"cage": 20}
+        and "rate ratio of" in json.loads(out)["findings"][0]["text"]
+    )
+    (found,) = json.loads(
+        run("contrast", "m", "dose=1 vs dose=0", "--scale", "ratio", "--window", "0,5", "--json")[0]
+    )
+    assert found["average"]["lower"] < 3 < found["average"]["upper"] < 4
+    predicted = pd.read_csv(io.StringIO(run("predict", "m", "licks.csv")[0]))
+    assert_allclose(predicted["estimate"], fr.load("m").fittedvalues.to_numpy().ravel())
