@@ -98,7 +98,7 @@ def _fill(template: str, names: dict) -> Markup:
 
 
 def _remarks(fit: Fit) -> list[Markup]:
-    design, errors, remarks = fit.design, fit.estimate.kernel, []
+    design, errors, remarks = fit.design, None if fit.recipe.is_learned else fit.estimate.kernel, []
     if any(design.factors[name].takes_curve for name in design.centrable):
         remarks.append(Markup("A curve marked {} is its difference from the mean curve.").format(_MEAN))
     if any(len(labels) > 1 for labels in design.coding.labels.values()):

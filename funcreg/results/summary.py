@@ -113,7 +113,7 @@ def describe_sample(results: Statistics) -> dict[str, str]:
         facts |= {"Family": name, "Link": link.removesuffix(" link")} | dict(
             p.split(" = ") for p in parameters
         )
-    elif fit.estimate.kernel is None:
+    elif recipe.is_learned:
         facts["Errors"] = "learned"
     else:
         errors = fit.errors
