@@ -233,6 +233,19 @@ class Family:
             return self
         return replace(self, parameters=(("alpha", float(np.exp(found))),))
 
+    def levels(self, y: Array, mass: Array, offset: Array, cells: Array) -> Array:
+        """Fit one constant beside the offset in each cell. The arrays are flat, and hold observed points."""
+        link, totals = self.start(y[:, None], mass[:, None], offset[:, None])[:, 0], np.bincount(cells, mass)
+        for _ in range(100):
+            response, weights = self.linearize(y, link)
+            sums = np.bincount(cells, mass * weights * (response - offset))
+            levels = sums / np.where(totals > 0, np.bincount(cells, mass * weights), 1)
+            change = offset + levels[cells] - link
+            link = link + self.step(link, link + change) * change
+            if np.average(change**2, weights=mass * weights) <= 1e-14 * np.mean(link**2):
+                break
+        return levels
+
     def unit_deviance(self, y: Array, mean: Array) -> Array:
         """Return each point's deviance for a mass of 1."""
         if self.name == "gaussian":

@@ -57,7 +57,9 @@ class _Fitter:
         """Search under working independence, and then under the error model if that may do better."""
         loop = self.loop
         is_optional = errors.is_working and not loop.levels
-        parameters = self.prior.centre + _ROUGH_START * (self.prior.centre[:, [SIZE]] > -5)
+        # A rough fit to curves of counts or of 0 and 1 follows each point, which spoils the working weights.
+        is_rough = loop.family.is_linear or loop.obs.y.shape[1] == 1
+        parameters = self.prior.centre + is_rough * _ROUGH_START * (self.prior.centre[:, [SIZE]] > -5)
         parameters[self.prior.orders > self.prior.orders.min(), SIZE] += np.inf if self.validates else 0.0
         noise = loop.variance if loop.family.is_linear else 1.0
         pilot = SearchedPenalty(self.prior, parameters, noise, self._least_noise)

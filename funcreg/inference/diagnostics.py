@@ -9,6 +9,7 @@ from funcreg._linalg import chunks
 from funcreg._typing import Array
 from funcreg.covariance import ErrorModel
 from funcreg.covariance.models import LearnedErrors
+from funcreg.families import GAUSSIAN, Family
 from funcreg.fitting.criteria import CRITERIA
 from funcreg.fitting.fit import Fit
 from funcreg.fitting.solution import as_residuals
@@ -51,9 +52,13 @@ def _cells(obs: Observations, most: int) -> tuple[Array, Array]:
     return nodes, np.interp(np.nan_to_num(times), nodes, np.arange(len(nodes))).round().astype(int)
 
 
-def mean_curve(obs: Observations) -> Array:
-    """Return the weighted mean curve at each point, smoothed if times are not shared."""
+def mean_curve(obs: Observations, family: Family = GAUSSIAN) -> Array:
+    """Return the weighted mean curve at each point, with any offset, smoothed if times are not shared."""
     mass = obs.mass
+    if obs.offset is not None:
+        seen, cells = mass > 0, _cells(obs, 25)[1]
+        levels = family.levels(obs.y[seen], mass[seen], obs.offset[seen], cells[seen])
+        return family.mean(obs.offset + levels.take(cells, mode="clip"))
     if obs.sampling.times.ndim == 1:
         totals = mass.sum(axis=0)
         return np.broadcast_to(np.sum(mass * obs.y, axis=0) / np.where(totals > 0, totals, 1), obs.y.shape)
@@ -71,7 +76,7 @@ def explained(fit: Fit) -> Explained:
         # The first row of sufficient statistics holds the mean, and the others the variation around it.
         losses = solution.residuals**2, np.vstack([0 * obs.y[:1], obs.y[1:]]) ** 2
     else:
-        means = solution.means(solution.residuals), mean_curve(obs)
+        means = solution.means(solution.residuals), mean_curve(obs, family)
         losses = (
             obs.mass * family.unit_deviance(obs.y, means[0]),
             obs.mass * family.unit_deviance(obs.y, means[1]),

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from funcreg._typing import Array
+from funcreg.data import Dataset
 from funcreg.exceptions import DataError, FuncregError
 from funcreg.fitting.fit import Fit, fit_model
 from funcreg.fitting.progress import in_parallel
 from funcreg.fitting.recipe import whole_number
-from funcreg.fitting.training import by_subject
+from funcreg.fitting.training import Training, by_subject
 from funcreg.inference.analysis import curve_keys
 
 
@@ -90,16 +91,19 @@ def _score(fit: Fit, held: Array) -> Array:
         predicted = refit.mean(refit.link(test, inside))
     except FuncregError as error:
         raise type(error)(f"A fold of the cross-validation failed, so try more folds. {error}") from error
-    mean = _mean_curve(*fit.design.response.observed(training.data), training.weights, times)
-    seen = ~np.isnan(values)
+    mean, seen = _mean_curve(fit, training, test, times), ~np.isnan(values)
+    mass = 1.0 if (trials := fit.recipe.outcome.mass(test, times)) is None else trials
     deviances = (refit.estimate.family.unit_deviance(np.where(seen, values, m), m) for m in (predicted, mean))
-    return np.array([*(np.sum(each, axis=1, where=seen) for each in deviances), seen.sum(axis=1)])
+    return np.array([*(np.sum(mass * each, axis=1, where=seen) for each in deviances), seen.sum(axis=1)])
 
 
-def _mean_curve(values: Array, times: Array, weights: Array | None, at: Array) -> Array:
-    """Return the mean of some curves at other times, from up to 25 stretches if their times differ."""
-    seen = ~np.isnan(values)
-    mass = np.broadcast_to(1.0 if weights is None else weights[:, None], values.shape)[seen]
+def _mean_curve(fit: Fit, training: Training, test: Dataset, at: Array) -> Array:
+    """Return the mean of some curves for others, from up to 25 stretches if their times differ."""
+    outcome, family = fit.recipe.outcome, fit.estimate.family
+    values, times = fit.design.response.observed(training.data)
+    seen, trials = ~np.isnan(values), outcome.mass(training.data, times)
+    weights = 1.0 if training.weights is None else training.weights[:, None]
+    mass = np.broadcast_to(weights if trials is None else weights * trials, values.shape)[seen]
     points = np.broadcast_to(times, values.shape)[seen]
     cells = (
         np.nonzero(seen)[1]
@@ -110,4 +114,7 @@ def _mean_curve(values: Array, times: Array, weights: Array | None, at: Array) -
     centres, means = (
         np.bincount(cells, mass * x)[totals > 0] / totals[totals > 0] for x in (points, values[seen])
     )
-    return np.atleast_2d(np.interp(at, centres, means))
+    if (offset := outcome.offset(training.data, times)) is None:
+        return np.atleast_2d(np.interp(at, centres, means))
+    levels = family.levels(values[seen], mass, np.broadcast_to(offset, seen.shape)[seen], cells)
+    return family.mean(np.interp(at, centres, levels[totals > 0]) + outcome.offset(test, at))

@@ -187,3 +187,12 @@ def test_survey_weights_do_not_pass_for_trials():
     assert_allclose([res.edf, res.llf], [scaled.edf, scaled.llf], rtol=1e-6)
     with pytest.warns(fr.FuncregWarning, match="If they are survey weights"):
         fr.fosr("y ~ z", data, family="binomial", weights=weights.round()).fit()
+
+
+def test_an_exposure_explains_nothing_by_itself():
+    res = fit(exposure="minutes")
+    null = MINUTES * DATA["steps"].sum() / MINUTES.sum()
+    left, total = (F.Poisson().deviance(DATA["steps"].to_numpy(), np.asarray(m)) for m in (RATES, null))
+    assert res.rsquared == pytest.approx(1 - left / total)
+    alone = fr.fosr("steps ~ 1", DATA, family="poisson", exposure="minutes", k=len(HOURS)).fit(lam=0)
+    assert alone.cross_validate(3).rsquared == pytest.approx(0, abs=1e-6)
