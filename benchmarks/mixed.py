@@ -72,7 +72,7 @@ def mice_trials(root):
 
 
 def simulation(seed):
-    """Twenty subjects with 3 to 27 trials, whose slopes differ, and an effect with a broad and a narrow peak."""
+    """Twenty subjects with 3 to 27 trials and their own slopes. The effect has a broad and a narrow peak."""
     rng, t = np.random.default_rng(seed), np.linspace(0, 1, 60)
     subject = np.repeat(np.arange(20), rng.integers(3, 28, 20))
     waves = np.cos(np.pi * np.outer(np.arange(12), t)) / np.arange(1, 13)[:, None]

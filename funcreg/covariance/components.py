@@ -20,7 +20,7 @@ from funcreg.exceptions import DataError
 
 # The share of a level's variance, or of the residual's if that is less, that may be cut to lower the rank.
 _NEGLIGIBLE = 1e-3
-# The refit to observed points: its most directions and steps, and the numbers and multiplications it may take.
+# The refit to observed points: its limits in directions, steps, numbers held and multiplications.
 _DIRECTIONS, _STEPS, _FLOATS, _WORK = 16, 40, 2**24, 2e9
 
 
@@ -83,7 +83,7 @@ def estimate_components(
         return roots, remainder
 
     unit = weights / weights.mean()
-    whitenings = [_whitening(level, unit) for level in levels]
+    whitenings = [whitening(level, unit) for level in levels]
     levels = [Level(x.name, x.codes, x.columns @ w) for x, w in zip(levels, whitenings, strict=True)]
     if observed.all() and psi.ndim == 2 and point_weights is None:
         moments = _Moments(levels, residuals, psi, fixed, unit)
@@ -98,7 +98,7 @@ def estimate_components(
     ], remainder
 
 
-def _whitening(level: Level, weights: Array) -> Array:
+def whitening(level: Level, weights: Array) -> Array:
     """Return the map that makes a level's columns orthonormal, whatever a slope's units and origin."""
     columns = level.columns * np.sqrt(weights / len(weights))[:, None]
     triangle = np.linalg.qr(columns, mode="r")
@@ -216,7 +216,8 @@ def _low_rank(covariances: Sequence[Array], residual_variance: float) -> list[Ar
     return result
 
 
-def _interpolate(curves: Array, times: Array, grid: Array) -> Array:
+def interpolate(curves: Array, times: Array, grid: Array) -> Array:
+    """Join each curve's observed points by lines, and continue it level beyond them."""
     result, times = np.empty((len(curves), len(grid))), np.broadcast_to(times, curves.shape)
     for row, values, own in zip(result, curves, times, strict=True):
         seen = np.flatnonzero(~np.isnan(values))
@@ -252,7 +253,7 @@ def _from_points(
     grid, on_grid = (times, psi) if psi.ndim == 2 else _common_grid(times, psi, observed)
     # Between own times, a direction that the grid hardly sees could be anything.
     rcond = 1e-9 if psi.ndim == 2 else 1e-2
-    moments = _Moments(levels, _interpolate(residuals, times, grid), on_grid, fixed, weights, rcond)
+    moments = _Moments(levels, interpolate(residuals, times, grid), on_grid, fixed, weights, rcond)
     if not moments.total.any():
         return moments, moments.covariances, residuals
 

@@ -192,7 +192,7 @@ class LearnedErrors(Errors):
         return replace(learned, standardized=matrix)
 
     def by_mode(self, residuals: Residuals, psi: Array) -> "LearnedErrors":
-        """Return the covariance of complete curves under which the (m, k) functions `psi` are independent."""
+        """Return the covariance of complete curves in which the (m, k) functions are independent."""
         rows = residuals.values * np.sqrt(residuals.weights / len(residuals.values))[:, None]
         inverse, times = np.linalg.pinv(psi), residuals.sampling.times
         variances, outside = column_squares(rows @ inverse.T), np.eye(len(psi)) - psi @ inverse

@@ -78,6 +78,15 @@ def elimination_order(levels: Sequence[Level]) -> tuple[list[int], list[int]]:
     return chain, border
 
 
+def find_crossed(levels: Sequence[Level], units: Array) -> list[Level]:
+    """Return the top levels whose groups reach across the units, so that the units are not independent."""
+    tops = [Level("", units, np.empty((len(units), 0)))]
+    for level in sorted(levels, key=lambda level: level.size):
+        if all(level.parents(top) is None for top in tops):
+            tops.append(level)
+    return tops[1:]
+
+
 def factor_size(levels: Sequence[Level], ranks: Sequence[int]) -> int:
     """Return how many numbers the Cholesky factor holds."""
     chain, border = elimination_order(levels)
@@ -117,8 +126,8 @@ def _inverse_roots(matrices: Array) -> Array:
 class _Blocks:
     """The upper triangles of some symmetric matrices, where M or its Cholesky factor can be non-zero.
 
-    ``fronts[r]`` holds the rows of each group of a level in the chain, system by system. Its columns are those
-    of the group itself, of each group that holds it, and of the whole border.
+    ``fronts[r]`` holds the rows of each group of a level in the chain, system by system. Its columns are
+    those of the group itself, of each group that holds it, and of the whole border.
     """
 
     def __init__(
@@ -215,7 +224,7 @@ class Effects(ABC):
         return np.divmod(cells, self._sizes[s]), group_sums(codes, values, len(cells))
 
     def _add_shared(self, weights: Array, between: Callable[[int, int], Array]) -> None:
-        """Fill M from the (c, c, systems, rank, rank) blocks that a curve of weight one adds between levels."""
+        """Fill M from the (c, c, systems, rank, rank) blocks that a curve of weight one adds."""
         for r, s in self._pairs:
             products = np.einsum("i,ia,ib->iab", weights, self.levels[r].columns, self.levels[s].columns)
             (first, second), sums = self._summed(r, s, slice(None), products)
@@ -231,6 +240,7 @@ class Effects(ABC):
             own = []
             for s in self._chain[place + 1 :]:
                 parents, start = self.levels[r].parents(self.levels[s]), starts[s] - starts[r]
+                assert parents is not None
                 parents = np.add.outer(np.arange(self._systems) * self._sizes[s], parents).ravel()
                 own.append((s, parents, slice(start, start + self._ranks[s])))
             found[r] = own
@@ -338,7 +348,7 @@ class Effects(ABC):
         return self._inverse.view(r, r)[groups, groups * (r in self._border)].reshape(-1, rank, rank)
 
     def _curve_covariances(self, rows: Rows, loadings: Sequence[Array]) -> Array:
-        """Return the covariance of each curve's random part, which is its (systems, R, rank) loadings times u."""
+        """Return the covariance of each curve's random part: its (systems, R, rank) loadings times u."""
         total = np.zeros((*loadings[0].shape[:3], loadings[0].shape[2]))
         for r, s in self._pairs:
             part = _product(
@@ -449,7 +459,7 @@ class RandomEffects(Effects):
 
 
 class ModalEffects(Effects):
-    """Random curves whose modes are independent, in curves that inform on each mode alone: a system for each.
+    """Random curves with independent modes, in curves that inform on each mode alone: a system for each.
 
     Parameters
     ----------
@@ -490,7 +500,7 @@ class ModalEffects(Effects):
         return out
 
     def gather_columns(self, columns: Array) -> Array:
-        """Return ``B'WX`` for (n, p) scalar columns, as (Q, p): a row belongs to its own mode's coefficients."""
+        """Return ``B'WX`` for (n, p) scalar columns, as (Q, p): each row for its own mode's coefficients."""
         out = np.zeros((self.size, columns.shape[1]))
         for r in self._chain + self._border:
             level, roots = self.levels[r], self._roots[r] * self._information[:, None, None]
@@ -536,4 +546,4 @@ def mode_roots(root: Array) -> Array:
     if not root.size:
         return np.zeros((root.shape[1], len(root), 0))
     padded = np.pad(root, [(0, 0), (0, 0), (0, max(len(root) - root.shape[2], 0))])
-    return np.linalg.qr(padded.transpose(1, 2, 0), mode="r").mT
+    return np.asarray(np.linalg.qr(padded.transpose(1, 2, 0), mode="r")).mT

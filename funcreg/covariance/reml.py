@@ -172,14 +172,18 @@ class Projection:
         return block_diag(*parts, max(self.information[-1, -1], 1e-8) ** -0.5)
 
     @cached_property
-    def variances(self) -> Array:
-        """The pooled entries that a step of Fisher scoring among positive semidefinite matrices reaches."""
+    def squares(self) -> Array:
+        """The sums of squares of each level's scores and of the residuals, pooled over the responses."""
         groups = [self.by_group(self.scores, r) for r in range(len(self.ratios))]
         squares = _flat([np.tensordot(x, x, ((0, 2), (0, 2))) for x in groups])
-        squares = np.append(squares, self.quadratic - squares @ _flat(self.ratios))
-        found = self.solve(squares)
+        return np.append(squares, self.quadratic - squares @ _flat(self.ratios))
+
+    @cached_property
+    def variances(self) -> Array:
+        """The pooled entries that a step of Fisher scoring among positive semidefinite matrices reaches."""
+        found = self.solve(self.squares)
         if found[-1] < 0 or any(np.linalg.eigvalsh(x)[0] < 0 for x in self.problem.matrices(found)):
-            return self._constrained(squares)
+            return self._constrained(self.squares)
         return found
 
     def _constrained(self, squares: Array) -> Array:

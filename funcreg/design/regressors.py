@@ -45,6 +45,18 @@ class Regressors:
         random = tuple(RandomColumns(term.codes[rows], term.columns[rows], term.size) for term in self.random)
         return Regressors(self.static[rows], None if self.varying is None else self.varying[rows], random)
 
+    def compact(self) -> tuple["Regressors", Array]:
+        """Return the same curves with only their own groups, and the rows of theta that these use."""
+        start, used, random = self.n_fixed, [np.arange(self.n_fixed)], []
+        for codes, columns, size in self.random:
+            known = np.unique(codes[codes >= 0])
+            used += [start + j * size + known for j in range(columns.shape[1])]
+            start += size * columns.shape[1]
+            if len(known):
+                places = np.where(codes < 0, -1, np.searchsorted(known, codes))
+                random.append(RandomColumns(places, columns, len(known)))
+        return Regressors(self.static, self.varying, tuple(random)), np.concatenate(used)
+
     def predict(self, theta: Array, psi: Array | Functions) -> Array:
         """Return the (..., n, m) means for (..., p, L) coefficients; without groups' rows, the population's."""
         psi = SharedTimes(psi) if isinstance(psi, np.ndarray) else psi

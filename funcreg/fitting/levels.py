@@ -26,15 +26,26 @@ def find_levels(blocks: Sequence[Block], regressors: Regressors) -> tuple[Level,
     )
 
 
+def term_columns(blocks: Sequence[Block]) -> list[tuple[int, slice]]:
+    """Return each random term's level, and which of that level's columns are its own."""
+    names, found = level_names(blocks), []
+    used = dict.fromkeys(names, 0)
+    for block in (block for block in blocks if block.is_grouping):
+        name, start = block.factors[0], used[block.factors[0]]
+        used[name] += block.width // len(block.monomials)
+        found.append((names.index(name), slice(start, used[name])))
+    return found
+
+
+def scalar_columns(blocks: Sequence[Block], regressors: Regressors) -> Array:
+    """Return the columns of the terms without curves or splines, whose estimation REML allows for."""
+    places = [np.arange(b.start, b.start + b.width) for b in blocks if not b.factors]
+    return regressors.static[:, np.concatenate([np.arange(0), *places])]
+
+
 def group_rows(blocks: Sequence[Block], random: Effects | None, effects: Array | None, modes: int) -> Array:
-    """Return the random terms' (..., rows, L) part of theta, for standardized effects of shape (Q, ...)."""
-    blocks = [block for block in blocks if block.is_grouping]
+    """Return the random terms' (rows, L) part of theta, for the standardized effects u."""
     if random is None or effects is None:
-        return np.zeros((sum(block.width for block in blocks), modes))
-    curves = dict(zip(level_names(blocks), random.effects(effects), strict=True))
-    rows, used = [], dict.fromkeys(curves, 0)
-    for block in blocks:
-        name, count = block.factors[0], block.width // len(block.monomials)
-        rows += [curves[name][..., used[name] + j, :] for j in range(count)]
-        used[name] += count
-    return np.concatenate(rows, axis=-2)
+        return np.zeros((sum(block.width for block in blocks if block.is_grouping), modes))
+    curves = random.effects(effects)
+    return np.vstack([curves[r][:, own].swapaxes(0, 1).reshape(-1, modes) for r, own in term_columns(blocks)])

@@ -12,7 +12,7 @@ from funcreg.covariance.models import Errors, LearnedErrors
 from funcreg.covariance.random_effects import Level
 from funcreg.design.block import Block
 from funcreg.families import Family
-from funcreg.fitting.levels import find_levels
+from funcreg.fitting.levels import find_levels, scalar_columns
 from funcreg.fitting.solution import Solution, as_residuals
 from funcreg.smoothing.penalties import Penalty
 from funcreg.solvers.observations import Observations
@@ -138,13 +138,12 @@ class Loop:
         if not self.levels:
             values = system.corrected if last.penalty.corrects_leverage else system.residuals
             return errors.updated(as_residuals(obs, values)), (), None
-        scalars = [np.arange(b.start, b.start + b.width) for b in self.blocks if not b.factors]
         roots, remainder = estimate_components(
             self.levels,
             _with_gaps(obs, system),
             obs.sampling.times,
             obs.psi.values,
-            obs.regressors.static[:, np.concatenate([np.arange(0), *scalars])],
+            scalar_columns(self.blocks, obs.regressors),
             obs.weights,
             obs.point_weights,
         )

@@ -18,6 +18,7 @@ from funcreg.inference import diagnostics
 from funcreg.inference.bootstrap import REPLICATES, bootstrap_covariance
 from funcreg.inference.calibration import Calibration, calibrate
 from funcreg.inference.covariance import Covariance, cluster_covariance, model_covariance
+from funcreg.inference.mixed import MixedCovariance, residual_variance
 from funcreg.inference.reach import Reach
 from funcreg.inference.robust import robust_covariance
 from funcreg.inference.term_tests import term_tests
@@ -132,7 +133,15 @@ class Analysis:
     def covariance(self, cov_type: str | None = None) -> Covariance:
         """Return the covariance of the coefficients, by default of the fit's own type."""
         name = one_of("cov_type", self.cov_type if cov_type is None else cov_type, COV_TYPES)
-        return self._once(f"covariance {name}", lambda: COV_TYPES[name](self.fit, self.seed))
+        found = self._once(f"covariance {name}", lambda: COV_TYPES[name](self.fit, self.seed))
+        if not self.fit.design.random:
+            return found
+        return self._once(f"with groups {name}", lambda: MixedCovariance.of(found, self.fit))
+
+    @property
+    def residual_variance(self) -> Array:
+        """Some times, and the variance there of what the random curves leave."""
+        return self._once("residual variance", lambda: residual_variance(self.fit))
 
     def calibrations(self, cov_type: str | None = None) -> tuple[Calibration, ...]:
         """Return what the bands for a new curve rest on."""
@@ -171,8 +180,14 @@ class Analysis:
         for name in ("measures", "criteria", "explained", "tests", "reach", "fingerprint"):
             getattr(self, name)
         self.calibrations()
+        known = dict(self.known)
+        if self.fit.design.random:
+            known["residual variance"] = self.residual_variance
+            for name in COV_TYPES:
+                if isinstance(mixed := known.pop(f"with groups {name}", None), MixedCovariance):
+                    known[f"covariance {name}"] = mixed.detached()
         estimate = replace(self.fit.estimate, kernel=self.fit.errors)
-        return replace(self, fit=replace(self.fit, estimate=estimate, training=None), known=dict(self.known))
+        return replace(self, fit=replace(self.fit, estimate=estimate, training=None), known=known)
 
 
 def curve_keys(fit: Fit) -> Array:

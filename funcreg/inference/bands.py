@@ -40,7 +40,7 @@ def _by_time(
     The second is None if the first is already that product.
     """
     psi = covariance.functions(mapping.design.response.basis(mapping.times))
-    rows = np.ascontiguousarray(rows[:, mapping.columns].transpose(2, 0, 1))
+    rows = np.ascontiguousarray(rows.transpose(2, 0, 1))
     for steps, matrix in mapping.matrices():
         positions, is_short = np.arange(len(psi))[steps], len(matrix) <= matrix.shape[1]
         reduce_first = is_short and len(positions) > 1
@@ -58,7 +58,7 @@ def _by_time(
 def coefficient_errors(mapping: CoefficientMap, covariance: Covariance) -> Array:
     """Return the standard errors of a coefficient function."""
     variances = np.empty((prod(mapping.shape[:-1]), len(mapping.times)))
-    for j, left, right in _by_time(mapping, covariance, covariance.factor):
+    for j, left, right in _by_time(mapping, covariance, covariance.rows(mapping.columns)):
         pair = (left, left) if right is None else (left.T @ left @ right, right)
         variances[:, j] = np.einsum("cg,cg->g", *pair)
     return np.sqrt(np.maximum(variances, 0)).reshape(mapping.shape) * mapping.support
@@ -71,7 +71,7 @@ def coefficient_critical(
     if errors.size > _SEARCHED_VALUES:
         mapping = _thinned(mapping)
         errors = coefficient_errors(mapping, covariance)
-    draws = covariance.draws(covariance.factor)
+    draws = covariance.draws(covariance.rows(mapping.columns))
     scales, maxima = _reciprocal(errors.reshape(-1, len(mapping.times))), np.zeros(len(draws))
     for j, left, right in _by_time(mapping, covariance, draws):
         standardized = left * scales[:, j] if right is None else left @ (right * scales[:, j])
@@ -98,7 +98,8 @@ def prediction_errors(
     errors, critical = np.empty((len(data), len(times))), np.full(len(data), np.nan)
     searched = spaced(len(times), _SEARCHED_TIMES)
     for rows in chunks(len(data), len(factor) * len(times), floats=2**23):
-        parts = design.regressors(data.take(rows), times).predict(factor, psi)
+        regressors, columns = design.regressors(data.take(rows), times).compact()
+        parts = regressors.predict(covariance.rows(columns) if design.random else factor, psi)
         errors[rows] = np.sqrt(np.einsum("rnm,rnm->nm", parts, parts))
         if alpha is not None:
             standardized = covariance.draws(parts[..., searched]) * _reciprocal(errors[rows][:, searched])

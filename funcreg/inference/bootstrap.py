@@ -7,9 +7,11 @@ import numpy as np
 
 from funcreg._linalg import one_thread
 from funcreg._typing import Array
+from funcreg.covariance.random_effects import find_crossed
 from funcreg.fitting.fit import Fit, observe, solve
+from funcreg.fitting.levels import find_levels
 from funcreg.fitting.progress import in_parallel
-from funcreg.inference.covariance import Covariance, group_noise, with_groups
+from funcreg.inference.covariance import Covariance
 from funcreg.inference.scores import residual_freedom
 
 REPLICATES = 200
@@ -25,18 +27,17 @@ def bootstrap_covariance(
     """
     seeds = np.random.SeedSequence(seed).spawn(replicates)
     thetas = in_parallel(partial(_replicate, fit), seeds, n_jobs, "Bootstrap", progress)
-    errors, solution = np.array(thetas) - fit.estimate.theta, fit.solution
-    noise = group_noise(solution.system, np.random.default_rng(seed), replicates)
-    own = with_groups(
-        solution.system, fit.design.blocks, np.zeros((replicates, *solution.system.theta.shape)), noise
-    )
-    errors += solution.outcomes.modes.to_basis(own)
+    errors, solution = np.array(thetas) - fit.estimate.theta[: len(thetas[0])], fit.solution
     return Covariance(errors / np.sqrt(replicates), residual_freedom(solution), True, seed)
 
 
 def _replicate(fit: Fit, seed: np.random.SeedSequence) -> Array:
     obs, recipe = fit.observations, fit.recipe
-    weights = np.random.default_rng(seed).exponential(size=obs.n_units)[fit.units]
+    rng = np.random.default_rng(seed)
+    weights = rng.exponential(size=obs.n_units)[fit.units]
+    # Crossed groups are each resampled, as in Owen and Eckles (2012).
+    for level in find_crossed(find_levels(fit.design.blocks, obs.regressors), obs.units):
+        weights *= rng.exponential(size=level.size)[level.codes]
     weights *= (1 if fit.weights is None else fit.weights) / weights.mean()
     if fit.estimate.weighting == "kernel" and recipe.family.is_linear:
         recipe = replace(recipe, nu=fit.errors.nu)
@@ -44,4 +45,4 @@ def _replicate(fit: Fit, seed: np.random.SeedSequence) -> Array:
         obs = (
             observe(recipe, fit.design, fit.sample, weights) if obs.pooled else replace(obs, weights=weights)
         )
-        return solve(recipe, fit.design, obs)[0].theta(fit.design.blocks)
+        return solve(recipe, fit.design, obs)[0].theta(fit.design.blocks)[: obs.regressors.n_fixed]

@@ -1,6 +1,6 @@
 """Bands for a new curve, calibrated on the residuals of curves that the fit did not see."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtri
@@ -13,6 +13,7 @@ from funcreg.design.functions import functions_at
 from funcreg.fitting.solution import Solution
 from funcreg.inference.bands import spaced
 from funcreg.inference.covariance import Covariance
+from funcreg.inference.mixed import random_variances
 from funcreg.solvers.observations import Observations
 
 _MOST_CURVES = 2000
@@ -76,10 +77,17 @@ def calibrate(
     if not solution.family.is_linear:
         parts = [solution.held_out] + [solution.remainder] * (solution.remainder is not None)
         return tuple(_from_residuals(obs, rows, _deviances(solution, part) * optimism, 0.0) for part in parts)
-    fresh = _from_residuals(obs, rows, solution.held_out * optimism, variances)
     if solution.remainder is None:
-        return (fresh,)
-    return fresh, _from_residuals(obs, rows, solution.remainder, 0.0)
+        return (_from_residuals(obs, rows, solution.held_out * optimism, variances),)
+    # The levels' variances depend on a subject's slopes, and on which of its groups are new.
+    levels = [replace(x, codes=x.codes[rows], columns=x.columns[rows]) for x in solution.problem.levels]
+    variances += sum(random_variances(levels, solution.roots, obs.psi.take(rows)))
+    known = _from_residuals(obs, rows, solution.remainder, 0.0)
+    variances += np.interp(np.nan_to_num(times), known.nodes, known.variances) / obs.weights[rows, None]
+    scores = np.abs(solution.held_out[rows]) * optimism / np.sqrt(np.maximum(variances, np.finfo(float).tiny))
+    by_point = np.sort(scores[obs.mass[rows] > 0])
+    by_point, by_curve = by_point[spaced(len(by_point), _MOST_SCORES)], np.sort(scores.max(axis=1))
+    return replace(known, by_point=by_point, by_curve=by_curve), known
 
 
 def _deviances(solution: Solution, residuals: Array) -> Array:

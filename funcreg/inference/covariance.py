@@ -10,11 +10,9 @@ from scipy.special import ndtri, stdtrit
 from funcreg._linalg import chunks, gram_root
 from funcreg._typing import Array
 from funcreg.design.block import Block
-from funcreg.fitting.levels import group_rows
+from funcreg.exceptions import ModelError
 from funcreg.fitting.solution import Solution
 from funcreg.inference.scores import jackknife_scores, residual_freedom, score_spread
-from funcreg.solvers.dense import DenseSystem
-from funcreg.solvers.problem import System
 
 DRAWS = 800
 # Fewer draws are made of very many coefficients, to keep to about so many numbers.
@@ -52,6 +50,14 @@ class Covariance:
         """Turn (m, k) values of the response basis into (m, L) values of the factor's functions."""
         return psi if self.modes is None else psi @ self.modes
 
+    def rows(self, columns: Array) -> Array:
+        """Return the factor for some rows of theta. Those of the groups may lie beyond `factor`."""
+        if np.any(columns >= self.factor.shape[1]):
+            raise ModelError(
+                "The errors of so many groups' own curves were not saved. Save with data=True, or refit."
+            )
+        return self.factor[:, columns]
+
     def pointwise(self, alpha: float) -> float:
         """Return the number of standard errors in a pointwise band."""
         return float(-ndtri(alpha / 2) if np.isinf(self.freedom) else -stdtrit(self.freedom, alpha / 2))
@@ -84,22 +90,6 @@ def count_draws(coefficients: int) -> int:
     return int(np.clip(_DRAWN_FLOATS // coefficients, _LEAST_DRAWS, DRAWS))
 
 
-def with_groups(system: System, blocks: Sequence[Block], errors: Array, noise: Array | None = None) -> Array:
-    """Add the groups' rows to (rows, p, L) errors of the population, with (Q, rows) `noise` of their own."""
-    random, width = system.problem.random, sum(block.width for block in blocks if block.is_grouping)
-    if random is None:
-        return np.pad(errors, [(0, 0), (0, width), (0, 0)]) if width else errors
-    assert isinstance(system, DenseSystem) and system.problem.groups is not None
-    flat = system.problem.to_flat(errors, system.positions)
-    effects = (0 if noise is None else noise) - system.problem.groups.shifts(system.positions, flat)
-    return np.concatenate([errors, group_rows(blocks, random, effects, errors.shape[2])], axis=1)
-
-
-def group_noise(system: System, rng: np.random.Generator, count: int) -> Array | None:
-    """Draw errors of the standardized random effects, given the population's coefficients."""
-    return None if system.problem.random is None else system.problem.random.draw(rng, count)
-
-
 def in_modes(solution: Solution, factor: Array, freedom: float, is_sample: bool, seed: int) -> Covariance:
     """Return the covariance with a factor in the first few modes of a fit."""
     modes = solution.outcomes.modes.to_basis(np.eye(factor.shape[2])).T
@@ -111,7 +101,7 @@ def model_covariance(solution: Solution, blocks: Sequence[Block], seed: int) -> 
     system, rng = solution.system, np.random.default_rng(seed)
     shape, size = system.theta.shape, system.theta.size
     spread = score_spread(solution) if solution.errors.is_working and solution.family.is_linear else 1.0
-    if size <= _EXACT_COEFFICIENTS and not solution.roots:
+    if size <= _EXACT_COEFFICIENTS:
         inverse = system.solve(np.eye(size).reshape(size, *shape), 1e-7).reshape(size, size)
         root = gram_root((inverse + inverse.T) / 2).reshape(size, *shape)
         return in_modes(solution, root * spread, np.inf, False, seed)
@@ -120,16 +110,12 @@ def model_covariance(solution: Solution, blocks: Sequence[Block], seed: int) -> 
         right = system.draw_scores(rng, rows.stop - rows.start)
         right += np.sqrt(system.penalty) * rng.standard_normal(right.shape)
         parts.append(system.solve(right, DRAW_TOLERANCE) * spread)
-    errors = with_groups(system, blocks, np.concatenate(parts), group_noise(system, rng, count))
-    return in_modes(solution, errors, np.inf, True, seed)
+    return in_modes(solution, np.concatenate(parts), np.inf, True, seed)
 
 
 def cluster_covariance(solution: Solution, blocks: Sequence[Block], seed: int) -> Covariance:
     """Return the jackknife sandwich over curves, or groups. It measures variance alone, and no bias."""
     system = solution.system
     most = min(_EXACT_UNITS, max(_DRAWN_FLOATS // system.theta.size, _LEAST_DRAWS))
-    factor = with_groups(system, blocks, system.solve(jackknife_scores(solution, most), 1e-4))
-    if (noise := group_noise(system, np.random.default_rng(seed), DRAWS)) is not None:
-        own = with_groups(system, blocks, np.zeros((DRAWS, *system.theta.shape)), noise / np.sqrt(DRAWS))
-        factor = np.concatenate([factor, own])
+    factor = system.solve(jackknife_scores(solution, most), 1e-4)
     return in_modes(solution, factor, residual_freedom(solution), False, seed)

@@ -14,9 +14,7 @@ from funcreg.inference.covariance import (
     DRAW_TOLERANCE,
     Covariance,
     count_draws,
-    group_noise,
     in_modes,
-    with_groups,
 )
 from funcreg.inference.scores import residual_freedom, score_spread, small_sample_factors, unit_scores
 from funcreg.smoothing.penalties import AdaptivePenalty
@@ -44,7 +42,7 @@ def robust_covariance(solution: Solution, blocks: Sequence[Block], seed: int) ->
         noise = np.broadcast_to(penalty.noise, solution.system.theta.shape)
         penalties = [penalty.prior.precision(each) * noise for each in _plausible(solution, penalty, rng)]
     problem = solution.problem.first(_count_modes(solution, penalties))
-    modes, width = problem.obs.psi.size, sum(block.width for block in blocks)
+    modes, width = problem.obs.psi.size, sum(block.width for block in fixed)
     scalars = np.concatenate([np.full(block.width, not block.factors) for block in fixed])
     factors = small_sample_factors(solution, np.flatnonzero(scalars))
     count = count_draws(width * modes) // len(penalties)
@@ -65,7 +63,7 @@ def robust_covariance(solution: Solution, blocks: Sequence[Block], seed: int) ->
         spread = np.sqrt(each * noise[..., :modes]) * is_active(each / problem.mode_information)[:, None]
         right += np.sqrt(shares) * spread * rng.standard_normal(right.shape) + each * system.theta
         draws = system.solve(right, DRAW_TOLERANCE) + (system.theta - theta)
-        own[:] = with_groups(system, blocks, draws, group_noise(system, rng, count))
+        own[:] = draws
     return in_modes(solution, errors.reshape(-1, width, modes), residual_freedom(solution), True, seed)
 
 

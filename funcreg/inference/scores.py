@@ -5,6 +5,7 @@ from scipy.special import stdtrit
 
 from funcreg._typing import Array
 from funcreg.fitting.solution import Solution
+from funcreg.inference.crossed import crossed_scores
 from funcreg.solvers.problem import Problem, System
 
 # A unit with less leverage than this never rests on few others.
@@ -26,6 +27,8 @@ def unit_scores(problem: Problem, residuals: Array, most: int, modes: int | None
     Units are merged until at most `most` remain, with signs that keep their means from adding up.
     """
     curves = problem.curves
+    if curves.crossed:
+        return crossed_scores(curves, residuals, most)[..., :modes]
     units, count = curves.obs.units, curves.obs.n_units
     if count > most:
         units = np.where(np.random.default_rng(0).random(count)[units] < 0.5, units % most, -1 - units % most)

@@ -9,8 +9,8 @@ from scipy.special import chdtrc, ndtri
 from funcreg._typing import Array
 from funcreg.covariance.weighting import Weighting
 from funcreg.design.block import Block
-from funcreg.fitting.levels import level_names
 from funcreg.fitting.solution import Solution
+from funcreg.inference.mixed import variance_test
 from funcreg.inference.scores import error_proxies, unit_scores
 from funcreg.smoothing.penalties import AdaptivePenalty
 from funcreg.solvers.dense import DenseProblem, DenseSystem
@@ -30,7 +30,7 @@ _SMALLEST = 1e-300
 def term_tests(solution: Solution, blocks: Sequence[Block]) -> Array:
     """Return each term's statistic, on the scale of a standard normal, and its p-value."""
     setting = _Setting.of(solution)
-    pvalues = [_groups(solution, blocks, b) if b.is_grouping else setting.test(b) for b in blocks]
+    pvalues = [variance_test(solution, blocks, b) if b.is_grouping else setting.test(b) for b in blocks]
     return np.c_[-ndtri(np.clip(pvalues, _SMALLEST, 1 - 1e-12)), pvalues]
 
 
@@ -118,25 +118,6 @@ def _falls(null: System, scores: Array) -> Callable[[System], Array]:
         return (products + products.T) / 2
 
     return falls
-
-
-def _groups(solution: Solution, blocks: Sequence[Block], block: Block) -> float:
-    """Test whether a group's curves resemble each other, once the other levels are allowed for."""
-    problem, place = solution.problem, level_names(blocks).index(block.factors[0])
-    roots = tuple(root[..., :0] if j == place else root for j, root in enumerate(problem.roots))
-    others, obs = replace(problem, roots=roots), problem.obs
-    scores = obs.psi.contract(others.weigh(solution.system.residuals))
-    scores /= np.sqrt(problem.mode_information * (1 + obs.modes.roughness))
-    groups, columns, _ = obs.regressors.random[[b for b in blocks if b.is_grouping].index(block)]
-    scores, moments = (columns[:, :, None] * scores[:, None]).reshape(len(groups), -1), np.zeros(3)
-    for rows in np.split(np.argsort(groups), np.cumsum(np.bincount(groups))[:-1]):
-        own = scores[rows]
-        gram, norms = own.T @ own, np.sum(own**2, axis=1)
-        cube = (
-            np.sum(gram @ gram * gram) - 3 * norms @ np.sum(own @ gram * own, axis=1) + 2 * np.sum(norms**3)
-        )
-        moments += np.sum(own.sum(axis=0) ** 2) - norms.sum(), np.sum(gram**2) - norms @ norms, cube
-    return _tail(moments[0], moments[1], _skew(*moments[1:]))
 
 
 def _skew(square: float, cube: float) -> float:

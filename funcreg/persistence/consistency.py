@@ -32,7 +32,9 @@ def check_analysis(analysis: Analysis) -> None:
             _require(part.width <= MAX_COLUMNS or part.width == len(part.levels or ()), "scalar factors")
         elif isinstance(part, Covariance):
             size, modes = (part.factor.shape[2],) * 2 if part.modes is None else part.modes.shape
-            _require(part.factor.shape[1:] == (len(theta), modes) and size == theta.shape[1], "covariances")
+            widths = len(theta), sum(block.width for block in design.fixed)
+            _require(part.factor.shape[1] in widths and part.factor.shape[2] == modes, "covariances")
+            _require(size == theta.shape[1], "covariances")
         elif isinstance(part, Dataset):
             _check_data(part)
 

@@ -106,6 +106,7 @@ RESULTS: dict[str, tuple[str, Any]] = {
     "tests": ("tests", Any),
     "findings": ("findings", Any),
     "reach": ("reach", Reach),
+    "residual variance": ("residual variance", Any),
     "digest": ("fingerprint", Any),
     **{f"covariance {name}": (f"covariance {name}", Covariance) for name in COV_TYPES},
     **{f"calibration {name}": (f"calibration {name}", tuple[Calibration, ...]) for name in COV_TYPES},

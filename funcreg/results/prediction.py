@@ -10,6 +10,7 @@ from funcreg._linalg import one_thread
 from funcreg._typing import Array
 from funcreg.data import Dataset
 from funcreg.data.messages import listed
+from funcreg.design.functions import functions_at
 from funcreg.design.outcome import SHIFTS, Outcome, Reader, attach, check_signs, own_name
 from funcreg.exceptions import DataError, ModelError, warn
 from funcreg.families import GAUSSIAN
@@ -18,6 +19,7 @@ from funcreg.fitting.recipe import one_of
 from funcreg.inference.analysis import Analysis
 from funcreg.inference.bands import check_level, prediction_errors
 from funcreg.inference.family_diagnostics import deviance_limits
+from funcreg.inference.mixed import NewGroups
 from funcreg.results.functions import Band
 
 if TYPE_CHECKING:
@@ -194,13 +196,18 @@ class Prediction:
     def _for_new_curves(self, errors: Array, alpha: float, simultaneous: bool) -> tuple[Array, Array]:
         design, calibrations = self._analysis.fit.design, self._analysis.calibrations(self._cov_type)
         kinds, times = np.zeros(len(errors), dtype=int), design.response.wrap(self._times)
-        if design.grouping and len(errors):
-            kinds += design.factors[design.grouping.factors[0]].features(self._data, times) >= 0
+        fit, new = self._analysis.fit, None
+        if design.random and len(errors):
+            psi = functions_at(design.response.basis, times)
+            new = NewGroups.of(fit, design.regressors(self._data, times), psi)
+            kinds += ~new.is_new
+            errors = np.sqrt(errors**2 + sum(new.variances)) if fit.estimate.family.is_linear else errors
         if simultaneous and not calibrations[0].resolves(alpha):
             count = len(calibrations[0].by_curve)
             warn([f"{count} curves are too few to calibrate alpha={alpha:g}: the level is a guess."])
         scales = np.choose(kinds[:, None], [each.scale(times, errors) for each in calibrations])
-        return scales, np.array([each.critical(alpha, simultaneous) for each in calibrations])[kinds]
+        critical = np.array([each.critical(alpha, simultaneous) for each in calibrations])[kinds]
+        return scales, new.widened(critical, scales) if new and fit.estimate.family.is_linear else critical
 
     def _notes(self, data: Dataset) -> list[str]:
         design, notes = self._analysis.fit.design, list(data.notes)

@@ -14,6 +14,7 @@ from funcreg.inference.bootstrap import REPLICATES
 from funcreg.inference.importance import partial_rsquared
 from funcreg.inference.validation import CrossValidation, cross_validate, independent_units
 from funcreg.results import families as family_results
+from funcreg.results import mixed
 from funcreg.results.contrasts import contrast_band, pairwise_bands
 from funcreg.results.display import Display
 from funcreg.results.findings import Finding, as_saved, find_all
@@ -195,6 +196,54 @@ class Results(Display):
         [('Atlantic', 'Arctic'), ('Continental', 'Arctic')]
         """
         return pairwise_bands(self._analysis, variable, t, alpha, scale)
+
+    def random_effects(self, term: str | None = None, *, t: Any = None) -> pd.DataFrame:
+        """Return each group's departure from the population, shrunk towards zero.
+
+        Parameters
+        ----------
+        term : str, optional
+            A random term, such as ``"re(subject):speed"``. The default is the first.
+        t : array_like, optional
+            The times. The default is the response's grid.
+
+        Returns
+        -------
+        DataFrame
+            Groups by times, on the scale of the link. Nested groups, and a slope with several columns, have
+            an index of several levels.
+
+        Examples
+        --------
+        >>> import funcreg as fr
+        >>> res = fr.fosr("temp ~ re(region)", fr.datasets.canadian_weather(), k=8).fit()
+        >>> res.random_effects(t=[15, 196]).shape
+        (4, 2)
+        """
+        return mixed.random_effects(self._analysis, term, t)
+
+    def variance_components(self, *, t: Any = None) -> pd.DataFrame:
+        """Return the variance of each random term's curves, and of the residual, along t.
+
+        Parameters
+        ----------
+        t : array_like, optional
+            The times. The default is the response's grid.
+
+        Returns
+        -------
+        DataFrame
+            Times by levels: the random terms in the formula's order, then ``"residual"``. A slope's variance
+            is that of its coefficient, and a slope with several columns has one for each.
+
+        Examples
+        --------
+        >>> import funcreg as fr
+        >>> res = fr.fosr("temp ~ re(region)", fr.datasets.canadian_weather(), k=8).fit()
+        >>> list(res.variance_components(t=[15, 196]))
+        ['re(region)', 'residual']
+        """
+        return mixed.variance_components(self._analysis, t)
 
     def partial_rsquared(
         self, folds: int = 5, *, seed: int = 0, n_jobs: int = 1, progress: bool | None = None

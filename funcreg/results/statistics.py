@@ -107,7 +107,8 @@ class Statistics:
                 f"The covariance of {size:,} coefficients is too large to form. Use conf_int, or lower k."
             )
         covariance, index = self._analysis.covariance(cov_type), self.params.index
-        factor = (covariance.factor @ covariance.functions(np.eye(self.k)).T).reshape(-1, size)
+        factor = covariance.rows(np.arange(self._fit.design.width))
+        factor = (factor @ covariance.functions(np.eye(self.k)).T).reshape(-1, size)
         return pd.DataFrame(factor.T @ factor, index, index)
 
     @property

@@ -1,5 +1,6 @@
 """The general solver: one Cholesky factor, for terms that vary in time, groups and the paper's penalty."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -67,7 +68,7 @@ class DenseProblem(Problem):
         folds = self.obs.folds(5 if is_large and self.obs.n_units > _MANY_UNITS else 10)
         return [(rows, self.part(rows)) for rows in folds]
 
-    def _remembered(self, name: str, positions: Array, problems: list["DenseProblem"]) -> list[Equations]:
+    def _remembered(self, name: str, positions: Array, problems: Iterable["DenseProblem"]) -> list[Equations]:
         kept = self._kept.get(name)
         if kept is None or not np.isin(positions, kept[0].positions, kind="table").all():
             kept = self._kept[name] = [problem._form(positions) for problem in problems]
@@ -79,6 +80,10 @@ class DenseProblem(Problem):
 
     def complements(self, positions: Array) -> list[Equations]:
         """Return the equations without each fold."""
+        if self.crossed:
+            # The folds share groups, so their equations do not add up.
+            others = (self.part(np.delete(np.arange(len(self.obs.y)), rows)) for rows, _ in self.folds)
+            return self._remembered("complements", positions, others)
         parts = self._remembered("folds", positions, [problem for _, problem in self.folds])
         total = sum(parts[1:], parts[0])
         return [total - part for part in parts]

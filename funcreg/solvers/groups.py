@@ -61,6 +61,10 @@ class Groups(ABC):
     def leverage(self, positions: Array, root: Array) -> Array:
         """Return each curve's share of the degrees of freedom of the population and the groups."""
 
+    @abstractmethod
+    def absorbed_scores(self, scores: Array) -> Array:
+        """Return the (c, p, L) values ``X'WB M^-1 scores``, for (Q, c) scores."""
+
     def part(self, rows: Array) -> "Groups":
         """Return the same model for some curves alone. Their groups keep their order."""
         levels = [
@@ -166,6 +170,11 @@ class _General(Groups):
     def shifts(self, positions: Array, flat: Array) -> Array:
         return self.effects.solve(self._cross(positions) @ flat.T)
 
+    def absorbed_scores(self, scores: Array) -> Array:
+        solved, shape = self.effects.solve(scores).T, (self.obs.regressors.n_fixed, self.obs.psi.size)
+        parts = chunks(shape[0] * shape[1], self.effects.size, _CROSS_FLOATS)
+        return np.hstack([solved @ self._cross(np.r_[part]) for part in parts]).reshape(-1, *shape)
+
     def degrees_of_freedom(self, positions: Array, root: Array) -> Array:
         shifts = self.shifts(positions, root.T)
         return self.effects.degrees_of_freedom() - self.effects.level_sums(np.vecdot(shifts, shifts))
@@ -203,7 +212,7 @@ class _Modal(Groups):
         places = np.full(self.obs.regressors.n_fixed * self.obs.psi.size, -1)
         places[positions] = np.arange(len(positions))
         places = places.reshape(-1, self.obs.psi.size).T[self.modes]
-        width = self.effects.size // len(self.modes) * np.count_nonzero((places >= 0).any(axis=0))
+        width = self.effects.size // len(self.modes) * int((places >= 0).any(axis=0).sum())
         for part in chunks(len(places), width, _CROSS_FLOATS):
             if len(used := np.flatnonzero((places[part] >= 0).any(axis=0))):
                 effects = self.effects if len(places[part]) == len(places) else self._of(self.modes[part])
@@ -224,6 +233,15 @@ class _Modal(Groups):
             for target, part in zip(effects.by_system(shifts), own.by_system(solved), strict=True):
                 np.matmul(part, flat[places], out=target[start : start + len(places)])
         return shifts
+
+    def absorbed_scores(self, scores: Array) -> Array:
+        effects, static = self.effects, self.obs.regressors.static
+        solved = effects.by_system(effects.solve(scores))
+        found = np.zeros((self.obs.psi.size, static.shape[1], scores.shape[1]))
+        for part in chunks(static.shape[1], effects.size, _CROSS_FLOATS):
+            crosses = effects.by_system(effects.gather_columns(static[:, part]))
+            found[self.modes, part] = sum(x.mT @ u for x, u in zip(crosses, solved, strict=True))
+        return found.T
 
     def degrees_of_freedom(self, positions: Array, root: Array) -> Array:
         found, root = self.effects.degrees_of_freedom(), np.pad(root, [(0, 1), (0, 0)])

@@ -9,7 +9,7 @@ import numpy as np
 
 from funcreg._linalg import chunks
 from funcreg._typing import Array
-from funcreg.covariance.random_effects import Effects, Level
+from funcreg.covariance.random_effects import Effects, Level, find_crossed
 from funcreg.covariance.weighting import Weighting
 from funcreg.solvers.observations import Observations
 
@@ -83,6 +83,11 @@ class Problem(ABC):
     def random(self) -> Effects | None:
         """The factorized equations of the random curves, if there are any."""
         return None
+
+    @cached_property
+    def crossed(self) -> list[Level]:
+        """The levels whose groups reach across the units."""
+        return find_crossed(self.levels, self.obs.units)
 
     def random_scores(self, rows: Array) -> Array:
         """Return ``B'W r`` for (n, m) rows, with B the design of the random curves."""
