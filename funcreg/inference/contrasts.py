@@ -33,14 +33,14 @@ def error_rows(covariance: Covariance, weights: Array, psi: Array) -> Array:
 
     Either of the (m, p) `weights` and the (m, k) `psi` may have a single row, which then holds for every j.
     """
-    factor, psi = covariance.factor, covariance.functions(psi)
+    used = np.flatnonzero(weights.any(axis=0))
+    factor, psi, weights = covariance.rows(used), covariance.functions(psi), weights[:, used]
     if len(psi) == 1:
         return (factor @ psi[0]) @ weights.T
-    used = np.flatnonzero(weights.any(axis=0))
     if len(weights) == 1:
         return (weights[0] @ factor) @ psi.T
     rows = np.zeros((len(factor), len(psi)))
-    for j in used:
+    for j in range(len(used)):
         rows += factor[:, j] @ psi.T * weights[:, j]
     return rows
 

@@ -100,7 +100,8 @@ def model_covariance(solution: Solution, blocks: Sequence[Block], seed: int) -> 
     """Return the inverse of the penalized information: the posterior, if errors and prior are right."""
     system, rng = solution.system, np.random.default_rng(seed)
     shape, size = system.theta.shape, system.theta.size
-    spread = score_spread(solution) if solution.errors.is_working and solution.family.is_linear else 1.0
+    is_measured = solution.errors.is_working and solution.family.is_linear and not solution.roots
+    spread = score_spread(solution) if is_measured else 1.0
     if size <= _EXACT_COEFFICIENTS:
         inverse = system.solve(np.eye(size).reshape(size, *shape), 1e-7).reshape(size, size)
         root = gram_root((inverse + inverse.T) / 2).reshape(size, *shape)

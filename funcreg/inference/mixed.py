@@ -209,8 +209,8 @@ def variance_test(solution: Solution, blocks: Sequence[Block], block: Block) -> 
     """Return the p-value of a random term, given all others.
 
     The squares of the groups' scores are compared with what the other levels explain, by an F test. For a
-    scalar response in a balanced design it is that of the analysis of variance. For curves, both degrees of
-    freedom grow by the effective number of independent times, as in Box's correction.
+    scalar response in a balanced design it is all but that of the analysis of variance. For curves, both
+    degrees of freedom grow by the effective number of independent times (Box's correction).
     """
     obs, levels = solution.problem.obs, solution.problem.levels
     place, own = term_columns(blocks)[[b for b in blocks if b.is_grouping].index(block)]

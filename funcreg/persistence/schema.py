@@ -33,6 +33,7 @@ from funcreg.inference.analysis import COV_TYPES, Analysis, Measures
 from funcreg.inference.calibration import Calibration
 from funcreg.inference.covariance import Covariance
 from funcreg.inference.diagnostics import Explained
+from funcreg.inference.mixed import MixedCovariance
 from funcreg.inference.reach import Reach
 from funcreg.terms.variables import Argument
 
@@ -95,6 +96,8 @@ DERIVED: dict[type, tuple[str, ...]] = {
     Recipe: ("formula",),
     Design: ("formula", "paper"),
     Response: ("expression",),
+    # Never written: it is made again from the plain covariance and the data.
+    MixedCovariance: ("fit",),
 }
 _NAMES: dict[type, str] = {CurvePrior: "prior", CurveMoments: "moments"}
 _BUILDERS: dict[type, Callable[..., Any]] = {Curves: trusted_curves}

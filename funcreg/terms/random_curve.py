@@ -38,10 +38,15 @@ class RandomCurveFactor(Factor):
             )
         label = ":".join(expression.label for expression in special.expressions)
         levels = _labels(special.expressions, data).factorize(sort=True)[1]
-        if not 3 <= len(levels) < len(data):
+        if len(levels) == len(data):
             raise DataError(
-                f"{special.name} needs at least 3 groups, some with repeated curves, but {label} has "
-                f"{len(levels)} values in {len(data)} curves. Remove it, or use C({label}) for few groups."
+                f"{special.name} cannot be told from the residual: each of its {len(levels)} groups has one "
+                "curve, and it needs some with repeated curves. Remove it."
+            )
+        if len(levels) < 3:
+            raise DataError(
+                f"{special.name} needs at least 3 groups, but {label} has {len(levels)}. "
+                f"Remove it, or use C({special.expressions[-1].label}) for few groups."
             )
         return cls(
             special.expression,
@@ -65,7 +70,11 @@ class RandomCurveFactor(Factor):
             return []
         return [
             f"{new} of {len(data)} curves belong to a new {self.argument.variable}, "
-            "and are predicted at the population level."
+            + (
+                "and get no curve at that level."
+                if self.within
+                else "and are predicted at the population level."
+            )
         ]
 
 
