@@ -58,7 +58,7 @@ class Regressors:
         return Regressors(self.static, self.varying, tuple(random)), np.concatenate(used)
 
     def predict(self, theta: Array, psi: Array | Functions) -> Array:
-        """Return the (..., n, m) means for (..., p, L) coefficients; without groups' rows, the population's."""
+        """Return the (..., n, m) means of (..., p, L) coefficients; the population's, if groups have none."""
         psi = SharedTimes(psi) if isinstance(psi, np.ndarray) else psi
         n_static, start = self.static.shape[1], self.n_fixed
         coefficients = self.static @ theta[..., :n_static, :]

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from scipy.fft import dct
@@ -40,6 +41,9 @@ class MixedCovariance(Covariance):
     """
 
     fit: Fit = field(kw_only=True)
+
+    # A file holds the plain covariance.
+    is_saved: ClassVar[bool] = False
 
     @classmethod
     def of(cls, covariance: Covariance, fit: Fit) -> Covariance:

@@ -33,7 +33,6 @@ from funcreg.inference.analysis import COV_TYPES, Analysis, Measures
 from funcreg.inference.calibration import Calibration
 from funcreg.inference.covariance import Covariance
 from funcreg.inference.diagnostics import Explained
-from funcreg.inference.mixed import MixedCovariance
 from funcreg.inference.reach import Reach
 from funcreg.terms.variables import Argument
 
@@ -96,8 +95,6 @@ DERIVED: dict[type, tuple[str, ...]] = {
     Recipe: ("formula",),
     Design: ("formula", "paper"),
     Response: ("expression",),
-    # Never written: it is made again from the plain covariance and the data.
-    MixedCovariance: ("fit",),
 }
 _NAMES: dict[type, str] = {CurvePrior: "prior", CurveMoments: "moments"}
 _BUILDERS: dict[type, Callable[..., Any]] = {Curves: trusted_curves}
@@ -109,7 +106,7 @@ RESULTS: dict[str, tuple[str, Any]] = {
     "tests": ("tests", Any),
     "findings": ("findings", Any),
     "reach": ("reach", Reach),
-    "residual variance": ("residual variance", Any),
+    "residual_variance": ("residual variance", Any),
     "digest": ("fingerprint", Any),
     **{f"covariance {name}": (f"covariance {name}", Covariance) for name in COV_TYPES},
     **{f"calibration {name}": (f"calibration {name}", tuple[Calibration, ...]) for name in COV_TYPES},
@@ -193,7 +190,7 @@ def choices(hint: Any) -> Iterator[type]:
             if option.__module__.startswith("funcreg.") and not getattr(option, "__abstractmethods__", None):
                 yield option
             for subclass in option.__subclasses__():
-                yield from choices(subclass)
+                yield from choices(subclass) if getattr(subclass, "is_saved", True) else ()
 
 
 def _options(hint: Any) -> tuple[Any, ...]:

@@ -97,7 +97,7 @@ def test_bad_arguments_of_fit(options, message):
         ("y ~ s(region)", "region must hold numbers"),
         ("y ~ s(age):s(age)", "already curved"),
         ("y ~ one", "one is constant"),
-        ("y ~ re(age)", "at least 3 groups, some with repeated curves"),
+        ("y ~ re(age)", "cannot be told from the residual"),
         ("y ~ re(subject):age", "cannot be part of a product"),
         ("y ~ re(subject) + re(region)", "one grouping"),
         ("y ~ re(subject) - 1", "Keep the intercept"),
