@@ -1,6 +1,5 @@
 """Phrases that several messages about data share."""
 
-import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import islice
@@ -14,10 +13,6 @@ AGGREGATE = (
     "Keep one value for each, or average them with table.groupby([id, time]).mean() "
     "or read_table(..., duplicates='mean')."
 )
-
-_COUNTS_SUBJECTS = re.compile(r"(Left out )?\d+ (of \d+ )?(subjects|curves)\b")
-# Labels can hold brackets themselves, so all goes up to the last one. A variable's name can too.
-_LABELS = re.compile(r"""^(.*?(?:['"]|domain)|.*?) \(.*\)""", re.DOTALL)
 
 
 def show(value: object) -> str:
@@ -33,13 +28,6 @@ def listed(values: Iterable[object], limit: int = 5) -> str:
     """List the first few values."""
     first = [show(value) for value in islice(values, limit + 1)]
     return ", ".join(first[:limit]) + (", ..." if len(first) > limit else "")
-
-
-def without_labels(note: str) -> str:
-    """Remove, from a note that counts subjects, the labels that it lists in brackets."""
-    if not _COUNTS_SUBJECTS.match(note):
-        return note
-    return "; ".join(_LABELS.sub(r"\1", part) for part in re.split(r"(?<=\)); (?=\d+ with no )", note))
 
 
 def not_found(what: str, name: object, known: Iterable[Any]) -> DataError:

@@ -16,7 +16,7 @@ from funcreg.design import margins
 from funcreg.design.build import Sizes, build_design
 from funcreg.design.design import Design
 from funcreg.design.functions import functions_at
-from funcreg.exceptions import DataError, ModelError
+from funcreg.exceptions import DataError, ModelError, warn
 from funcreg.families import Family
 from funcreg.fitting.adaptive import fit_adaptive
 from funcreg.fitting.checks import check_fit
@@ -31,6 +31,12 @@ from funcreg.fitting.training import Training
 from funcreg.smoothing.penalties import AdaptivePenalty, PaperPenalty
 from funcreg.smoothing.prior import to_table
 from funcreg.solvers.observations import Observations, observe_curves, observe_pooled
+
+_NOT_REPEATED = (
+    "Repeating the saved fit gives other coefficients, as happens when the estimator has changed. "
+    "Predictions are those that were saved, but bands, tests and measures of fit describe the repeat. Fit "
+    "the model again."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +143,11 @@ class Fit:
                 )
                 basis = self.design.response.basis
                 return restore(loop, basis, self.errors, estimate.penalty, recipe.chooses_lam)
-            return solve(recipe, self.design, self.observations)[0]
+            solution = solve(recipe, self.design, self.observations)[0]
+        change = np.abs(solution.theta(self.design.blocks) - estimate.theta).max()
+        if change > 0.01 * np.abs(estimate.theta).max():
+            warn([_NOT_REPEATED])
+        return solution
 
     @cached_property
     def errors(self) -> ErrorModel:

@@ -9,6 +9,7 @@ from funcreg._linalg import chunks
 from funcreg._typing import Array
 from funcreg.basis import Basis, make_basis
 from funcreg.data import Axis, Curves, Dataset
+from funcreg.data.notes import Note
 from funcreg.exceptions import DataError
 from funcreg.formula import Expression
 
@@ -191,8 +192,11 @@ def coverage_notes(curves: Curves, argument: Argument) -> list[str]:
     short = missing > _UNCOVERED * (high - low)
     if not short.any():
         return []
-    names = ", ".join(map(str, curves.index[short][:3])) + (", ..." if short.sum() > 3 else "")
+    start = f"{short.sum()} of {len(curves)} curves of {argument.variable} cover only part of its domain"
     return [
-        f"{short.sum()} of {len(curves)} curves of {argument.variable} cover only part of its domain "
-        f"({names}). The rest is inferred from their observed part and the training curves."
+        Note(
+            start,
+            curves.index[short],
+            ". The rest is inferred from their observed part and the training curves.",
+        )
     ]

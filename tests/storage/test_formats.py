@@ -49,13 +49,13 @@ def test_old_files_give_their_own_results(path, tmp_path):
         assert_allclose(solved, saved, atol=0.01 * np.abs(saved).max())
     bands = [prediction.conf_int(obs=obs) for obs in {False, res._fit.family is None}]
     assert all(np.all(band.lower < band.estimate) and np.all(band.estimate < band.upper) for band in bands)
-    summary = res.summary().as_text()
-    assert all(term in summary for term in res.terms)
+    summary = res.summary()
+    assert all(term in summary.as_text() for term in res.terms)
 
     res.save(tmp_path / "model", data=False)
     again = fr.load(tmp_path / "model")
     assert again.predict(new).equals(res.predict(new))
-    assert again.summary().as_text().split("Notes")[0] == summary.split("Notes")[0]
+    assert list(map(str, again.summary().tables)) == list(map(str, summary.tables))
 
 
 @pytest.mark.parametrize("name", ["format1/paper", "format1_more/groups_without_data"])

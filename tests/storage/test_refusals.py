@@ -129,6 +129,19 @@ def test_format_1_has_the_same_guards(old, new, message, load):
         load(sealed(members | {MANIFEST: members[MANIFEST].replace(old, new)}))
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_fit_that_cannot_be_repeated_draws_a_warning(load, tmp_path):
+    res = fr.fosr("y ~ f(x)", fr.simulate(30, points=8, seed=1).data).fit()
+    res.save(tmp_path / "model")
+    assert fr.load(tmp_path / "model").llf == pytest.approx(res.llf)
+    with zipfile.ZipFile(tmp_path / "model") as file:
+        members = {name: file.read(name) for name in file.namelist()}
+    name = json.loads(members[MANIFEST])["model"]["estimate"]["coefficients"]["file"]
+    other = load(sealed(members | {name: npy(1.1 * np.load(io.BytesIO(members[name])))}))
+    with pytest.warns(fr.FuncregWarning, match="gives other coefficients"):
+        assert other.llf == pytest.approx(res.llf)
+
+
 def test_size_is_checked_before_memory_is_spent(load):
     large = zipped(MEMBERS | {THETA: bytes(20_000_000)})
     tracemalloc.start()

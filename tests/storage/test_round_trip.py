@@ -26,12 +26,20 @@ pytestmark = pytest.mark.filterwarnings("ignore::funcreg.FuncregWarning")
 
 DATA = sample(n=18, m=7)
 DATA |= {"own": at_own_times(DATA["y"]), "gappy": sample(n=18, m=7, gaps=0.1)["x"]}
+DATA |= {
+    "fine": sample(n=18, m=45)["x"],
+    "events": np.exp(DATA["y"] / 2).round(),
+    "half": pd.Series(np.arange(18) // 9),
+}
 MODELS = {
     "quadratic": ("y ~ f(x, k=4)**2 + C(region, contr.sum) + bs(age, df=4)", {"k": 4}, {}),
     "every factor": ("y ~ conc(x) + hist(z, k=3) + s(age, k=3) + re(subject)", {"k": 3}, {}),
     "irregular": ("own ~ f(gappy, k=4):scale(age)", {"k": 4, "weights": "w"}, {"cov_type": "cluster"}),
     "paper": ("y ~ f(x, k=3, basis='fourier')", {"k": 4}, {"penalty": "paper", "lam": 0.01}),
     "binomial": ("case ~ f(x, k=3) + poly(age, 2)", {"family": "binomial"}, {}),
+    "fine grid": ("level ~ f(fine)**2", {"max_products": 6}, {"groups": "subject"}),
+    "levels": ("y ~ const(age) + (1 + w | subject) + re(region/half)", {"k": 3}, {}),
+    "counts": ("events ~ f(x, k=3)", {"k": 3, "family": "negativebinomial", "exposure": "w"}, {}),
 }
 
 
@@ -78,6 +86,25 @@ def test_a_fresh_process_gives_the_same_results(tmp_path):
     assert_allclose(upper, fitted("quadratic").get_prediction().conf_int().upper, rtol=1e-9)
 
 
+def test_the_options_for_reading_data_apply_after_loading(tmp_path):
+    rng, steps = np.random.default_rng(0), np.arange(9)
+    turns = rng.normal(350, 8, (12, 1)) + 3 * steps
+    log = pd.DataFrame(
+        {
+            "trial": np.repeat(np.arange(12), 9),
+            "second": (rng.uniform(0, 99, (12, 1)) + rng.uniform(1, 2, (12, 1)) * steps).ravel(),
+            "angle": turns.ravel() % 360,
+            "force": (turns / 10 + rng.normal(0, 0.1, turns.shape)).ravel(),
+        }
+    )
+    res = fr.fosr(
+        "force ~ conc(angle)", log, id="trial", time="second", align="percent", unwrap="angle"
+    ).fit()
+    res.save(tmp_path / "model", data=False)
+    new = log.assign(second=5 + 3 * log["second"])
+    assert_allclose(fr.load(tmp_path / "model").predict(new), res.fittedvalues, rtol=1e-6)
+
+
 def test_a_bootstrap_is_kept(tmp_path):
     res = fitted("paper").bootstrap(10)
     res.save(tmp_path / "model")
@@ -88,8 +115,9 @@ def test_without_data_no_curve_or_subject_label_remains(tmp_path):
     index = pd.Index([f"Patient (no. {j}) O'Hara" for j in range(18)])
     y, x, w = (DATA[name].set_axis(index).copy() for name in ("y", "x", "w"))
     y.iloc[0], x.iloc[1], x.iloc[2, 3:], w.iloc[3] = np.nan, np.nan, np.nan, 0
+    y.iloc[4] *= 1000
     res = fr.fosr("`y (mm)` ~ f(`x (s)`, k=3)", {"y (mm)": y, "x (s)": x, "w": w}, weights="w", k=3).fit()
-    assert all(f"no. {j}" in " ".join(res.notes) for j in range(4))
+    assert all(f"no. {j}" in " ".join(res.notes) for j in range(5))
 
     def traces(data):
         res.save(tmp_path / "model", data=data)
