@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 from scipy.fft import dct
@@ -41,9 +40,6 @@ class MixedCovariance(Covariance):
     """
 
     fit: Fit = field(kw_only=True)
-
-    # A file holds the plain covariance.
-    is_saved: ClassVar[bool] = False
 
     @classmethod
     def of(cls, covariance: Covariance, fit: Fit) -> Covariance:

@@ -6,6 +6,7 @@ An attribute's annotation says what to build from its entry, so a file cannot ch
 """
 
 import dataclasses
+import inspect
 import types
 from collections.abc import Callable, Iterator, Mapping
 from functools import cache
@@ -179,18 +180,18 @@ def words_of(cls: type) -> dict[str, str]:
 
 def name_of(cls: type) -> str | None:
     """Return what tells a class from the others that can stand in its place, if it needs that."""
-    kind = vars(cls).get("kind") if "kind" not in words_of(cls).values() else None
-    return _NAMES.get(cls) or vars(cls).get("saved_as") or kind
+    is_field = "kind" in {field.name for field in dataclasses.fields(cls)}
+    return _NAMES.get(cls) or vars(cls).get("saved_as") or (None if is_field else vars(cls).get("kind"))
 
 
 def choices(hint: Any) -> Iterator[type]:
-    """Yield the package's own classes that an annotation allows."""
+    """Yield the package's own classes that an annotation allows. A subclass counts if it has a name."""
     for option in _options(hint):
-        if isinstance(option, type) and dataclasses.is_dataclass(option):
-            if option.__module__.startswith("funcreg.") and not getattr(option, "__abstractmethods__", None):
+        if dataclasses.is_dataclass(option) and isinstance(option, type):
+            if option.__module__.startswith("funcreg.") and not inspect.isabstract(option):
                 yield option
             for subclass in option.__subclasses__():
-                yield from choices(subclass) if getattr(subclass, "is_saved", True) else ()
+                yield from filter(name_of, choices(subclass))
 
 
 def _options(hint: Any) -> tuple[Any, ...]:
