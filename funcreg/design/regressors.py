@@ -86,7 +86,8 @@ class Regressors:
         own = psi.contract(np.moveaxis(self.varying, 2, 0) * rows)
         return np.concatenate([scores, own.swapaxes(0, 1)], axis=1)
 
-    def at_points(self, count: int) -> Array:
-        """Return all fixed columns at each of `count` points, as (n, m, n_fixed)."""
+    def at_points(self, count: int, columns: Array | slice = slice(None)) -> Array:
+        """Return all or some of the fixed columns at each of `count` points, as (n, m, columns)."""
         static = np.broadcast_to(self.static[:, None], (len(self.static), count, self.static.shape[1]))
-        return static if self.varying is None else np.concatenate([static, self.varying], axis=2)
+        whole = static if self.varying is None else np.concatenate([static, self.varying], axis=2)
+        return whole[..., columns] if isinstance(columns, slice) else whole.take(columns, axis=2)

@@ -25,6 +25,7 @@ _NEGLIGIBLE_SHARE = 0.01
 _FIRST_COEFFICIENTS = 200
 _LARGE_SYSTEM, _MANY_UNITS = 300, 100
 _MEASURED_CURVES = 1000
+_STALE_NOISE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +72,11 @@ class DenseProblem(Problem):
     def _remembered(self, name: str, positions: Array, problems: Iterable["DenseProblem"]) -> list[Equations]:
         kept = self._kept.get(name)
         if kept is None or not np.isin(positions, kept[0].positions, kind="table").all():
-            kept = self._kept[name] = [problem._form(positions) for problem in problems]
+            # Forming them all at once is cheaper than forming most of them again and again.
+            size = self.information.size if self.groups is None else np.inf
+            is_most = size <= min(max(2 * len(positions), _FIRST_COEFFICIENTS), MAX_COEFFICIENTS)
+            formed = np.arange(size) if is_most else positions
+            kept = self._kept[name] = [problem._form(formed) for problem in problems]
         return [part.take(positions) for part in kept]
 
     def equations(self, positions: Array) -> Equations:
@@ -129,20 +134,28 @@ class DenseProblem(Problem):
         # A column that is rough in time carries its mode into the others, where there may be less noise.
         return np.vstack([sizes, np.outer(squares, np.maximum(by_mode, by_mode.mean()))])
 
-    def important(self, penalty: Array, most: int = MAX_COEFFICIENTS) -> tuple[Array, float]:
-        """Return the coefficients that the prior leaves room for, and the edf of those beyond `most`."""
+    def important(
+        self, penalty: Array, most: int = MAX_COEFFICIENTS, is_rough: bool = False
+    ) -> tuple[Array, float]:
+        """Return the coefficients that the prior leaves room for, and the edf of those beyond `most`.
+
+        A coefficient adds its edf to the estimate's squared error, and leaving it out adds about the square of
+        that. A rough system heeds only this, which suffices to choose the prior and to predict.
+        """
         shares = (self.information / (self.information + penalty)).ravel()
-        order = np.argsort(-shares, kind="stable")
-        tail = np.cumsum(shares[order[::-1]])[::-1]
-        count = max(
-            np.count_nonzero(tail > min(_NEGLIGIBLE_SHARE * tail[0], max(0.1, 1e-4 * tail[0] ** 2))), 1
+        order, total = np.argsort(-shares, kind="stable"), shares.sum()
+        negligible = min(_NEGLIGIBLE_SHARE * total, max(0.1, 1e-4 * total**2))
+        count, needed = (
+            np.count_nonzero(np.cumsum(shares[order[::-1]] ** power) > negligible) for power in (1, 2)
         )
-        return np.sort(order[: min(count, most)]), float(shares[order[most:count]].sum())
+        kept = min(count, max(needed, _FIRST_COEFFICIENTS)) if is_rough else count
+        return np.sort(order[: np.clip(kept, 1, most)]), float(shares[order[most:count]].sum())
 
     def system(self, penalty: Array, start: Array | None = None, tolerance: float = 1e-8) -> "DenseSystem":
-        """Solve at a penalty; with a rough `tolerance` and no `start`, for the main coefficients alone."""
-        is_pilot = start is None and tolerance > 1e-4
-        positions, lost = self.important(penalty, _FIRST_COEFFICIENTS if is_pilot else MAX_COEFFICIENTS)
+        """Solve at a penalty; with a rough `tolerance`, for the main coefficients alone."""
+        is_rough = tolerance > 1e-4
+        most = _FIRST_COEFFICIENTS if is_rough and start is None else MAX_COEFFICIENTS
+        positions, lost = self.important(penalty, most, is_rough)
         system = DenseSystem(self, penalty, positions)
         system.lost_edf = lost
         return system
@@ -285,7 +298,13 @@ class DenseSystem(System):
     def held_out(self, curves: Problem) -> Array:
         """Return the residuals of predicting each fold, at the population level, from the others."""
         assert isinstance(curves, DenseProblem)
-        return curves.fold_residuals(curves.complements(self.positions), self.penalty)
+        return curves.fold_residuals(curves.complements(self._predictive), self.penalty)
+
+    @property
+    def _predictive(self) -> Array:
+        """The positions that matter to a prediction."""
+        main = self.problem.important(self.penalty, is_rough=True)[0]
+        return np.intersect1d(self.positions, main) if len(main) >= _FIRST_COEFFICIENTS else self.positions
 
     def leverage(self, curves: Problem) -> Array:
         """Return each curve's share of the effective degrees of freedom."""
@@ -319,6 +338,10 @@ class PaperSystem(DenseSystem):
 
     problem: PaperProblem
 
+    @property
+    def _predictive(self) -> Array:
+        return self.positions
+
     def solve(self, right: Array, tolerance: float = 1e-10) -> Array:
         """Return ``A^-1 right``."""
         return self.problem.from_flat(
@@ -345,52 +368,73 @@ class DenseMarginal(Marginal):
         self._problem, obs, self.units = problem, problem.obs, problem.obs.units
         weighted = problem.weigh(problem.residuals(last.theta))
         score = obs.score(weighted)
-        self.noise = self._measure(weighted, last) if is_measured else np.ones(score.shape)
+        self.noise = self._measure(weighted, last.edf.sum()) if is_measured else np.ones(score.shape)
         standardized = (score**2 / (self.noise * problem.information + np.finfo(float).tiny)).ravel()
         # Those beyond the largest that chance would give, unless the prior has switched them off.
         standardized[last.penalty.ravel() > 1e20 * problem.information.ravel()] = 0
         strongest = np.argsort(-standardized)[:_FIRST_COEFFICIENTS]
         strongest = strongest[standardized[strongest] > 2 * np.log(score.size) + 4]
-        known = np.flatnonzero(last.theta)
-        wanted = problem.important(
-            last.penalty / 3, min(len(known) + 2 * _FIRST_COEFFICIENTS, MAX_COEFFICIENTS)
-        )[0]
+        most = min(np.count_nonzero(last.theta) + 2 * _FIRST_COEFFICIENTS, MAX_COEFFICIENTS)
+        wanted = problem.important(last.penalty / 2, most, is_rough=True)[0]
         self._equations = problem.equations(np.union1d(wanted, strongest))
-        positions = self._equations.positions
-        self._deviations, theta = np.sqrt(self.noise.ravel()[positions]), last.theta.ravel()[positions]
-        # Rescaling around the earlier fit keeps one coefficient's large value out of the others.
+        self._is_measured, self._last = is_measured, (np.empty(0), Factorization(np.eye(1), np.zeros(1)))
+        self._centre(last.theta.ravel()[self._equations.positions])
+
+    def _centre(self, theta: Array) -> None:
+        """Rescale around a fit, which keeps one coefficient's large value out of the others."""
+        self._deviations = np.sqrt(self.noise.ravel()[self._equations.positions])
         self._scaled = theta / self._deviations
         self._score = (self._equations.right - self._equations.gram @ theta) / self._deviations
 
-    def _measure(self, weighted: Array, last: System) -> Array:
+    def _factorize(self, precision: Array) -> tuple[Array, Factorization]:
+        penalty = (precision * self.noise).ravel()[self._equations.positions]
+        if not np.array_equal(penalty, self._last[0]):
+            self._last = penalty, Factorization(self._equations.gram, penalty)
+        return self._last
+
+    def measure_noise(self, precision: Array) -> float:
+        """Rescale around the fit at a prior, as the likelihood is right only near it, and measure the noise."""
+        if not self._is_measured:
+            return 0.0
+        (penalty, factor), problem, equations = self._factorize(precision), self._problem, self._equations
+        theta, edf = factor.solve(equations.right), factor.edf(penalty)
+        residuals = problem.residuals(problem.from_flat(theta, equations.positions))
+        noise = self._measure(problem.weigh(residuals), edf.sum())
+        shifts = np.log(noise / self.noise).ravel()[equations.positions]
+        # A small change is not worth another factorization, and is left to the next round.
+        is_stale = (change := float(np.average(abs(shifts), weights=edf + 1e-9))) > _STALE_NOISE
+        self.noise = noise if is_stale else self.noise
+        self._centre(theta)
+        return change if is_stale else np.finfo(float).tiny
+
+    def _measure(self, weighted: Array, edf: float) -> Array:
         """Return the variance of each coefficient's scores over curves, relative to its information."""
         problem, rows = self._problem, self._problem.obs.typical_rows(_MEASURED_CURVES)
         obs, mass = problem.obs.take(rows), problem.weighting.take(rows).diagonal(weighted.shape[1])
-        squares, information = np.zeros((2, *last.theta.shape))
-        for part in chunks(len(obs.y), obs.y.shape[1] * max(last.theta.shape) + last.theta.size):
+        squares, information = np.zeros((2, *(shape := problem.information.shape)))
+        for part in chunks(len(obs.y), obs.y.shape[1] * max(shape) + squares.size):
             regressors, psi = obs.regressors.take(part), obs.psi.take(part)
-            squares += np.sum(regressors.scores(weighted[rows][part], psi) ** 2, axis=0)
-            columns, values = regressors.at_points(mass.shape[1]) ** 2 * mass[part, :, None], psi.values**2
-            information += (
-                columns.sum(axis=0).T @ values
-                if values.ndim == 2
-                else np.tensordot(columns, values, ((0, 1), (0, 1)))
-            )
+            scores = regressors.scores(weighted[rows][part], psi)
+            squares += np.einsum("npl,npl->pl", scores, scores)
+            columns, values = regressors.at_points(mass.shape[1]), psi.values**2
+            if values.ndim == 2:
+                information += np.einsum("nmp,nmp,nm->pm", columns, columns, mass[part]) @ values
+            else:
+                information += np.tensordot(columns**2 * mass[part, :, None], values, ((0, 1), (0, 1)))
         mean = np.sum(weighted[rows] ** 2) / mass.sum() + 1e-28 * np.sum((mass * obs.y) ** 2) / mass.sum()
         # One more curve of white noise stands in where a coefficient has hardly any data.
         extra = information.mean(axis=1, keepdims=True) / len(obs.y) * 1e-3 + np.finfo(float).tiny
         noise = (squares + extra * mean) / (information + extra) + NOISE_FLOOR * mean
-        return noise / max(1 - last.edf.sum() / problem.obs.n_points, 0.1)
+        return noise / max(1 - edf / problem.obs.n_points, 0.1)
 
     def evidence(self, precision: Array) -> Evidence:
         """Return the marginal likelihood."""
         problem, gram, positions = self._problem, self._equations.gram, self._equations.positions
-        penalty = (precision * self.noise).ravel()[positions]
-        factor = Factorization(gram, penalty)
+        penalty, factor = self._factorize(precision)
         step = factor.solve(self._score - penalty * self._scaled)
         theta = self._scaled + step
         misfit = step @ (gram @ step - 2 * self._score) + penalty @ theta**2
-        edf = np.maximum(1 - penalty * np.vecdot(factor.root, factor.root), 0)
+        edf = factor.edf(penalty)
 
         def curvature(changes: Array) -> Array:
             shifts = problem.to_flat(changes, positions) * theta

@@ -33,7 +33,7 @@ class Equations:
         if len(positions) == len(self.positions):
             return self
         places = np.searchsorted(self.positions, positions)
-        return Equations(positions, self.gram[places][:, places], self.right[places])
+        return Equations(positions, self.gram.take(places, 0).take(places, 1), self.right[places])
 
 
 class Factorization:
@@ -43,14 +43,13 @@ class Factorization:
         matrix = gram + penalty if penalty.ndim == 2 else gram.copy()
         matrix.flat[:: len(matrix) + 1] += penalty if penalty.ndim == 1 else 0.0
         diagonal = np.diag(matrix).copy()
-        self._lower, failed = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
+        self._lower, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
         pivots = np.diag(self._lower) ** 2
         self._root: Array | None = None
         if failed or np.any(pivots < _SINGULAR * diagonal):
-            # LAPACK has left the other triangle as it was.
-            np.fill_diagonal(self._lower, diagonal)
+            matrix = gram + (penalty if penalty.ndim == 2 else np.diag(penalty))
             scale = np.sqrt(np.maximum(diagonal, 1e-30 * diagonal.max()))
-            values, vectors = np.linalg.eigh(self._lower / scale / scale[:, None], UPLO="U")
+            values, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
             kept = values > _SINGULAR * values[-1]
             self._root = vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
             pivots = np.r_[values[kept], scale**2]
@@ -66,7 +65,11 @@ class Factorization:
     @cached_property
     def root(self) -> Array:
         """A matrix R with R R' the inverse."""
-        return np.triu(lapack.dtrtri(self._lower, lower=True)[0].T) if self._root is None else self._root
+        return lapack.dtrtri(self._lower, lower=True)[0].T if self._root is None else self._root
+
+    def edf(self, penalty: Array) -> Array:
+        """Return each coefficient's effective degrees of freedom, given the diagonal penalty."""
+        return np.maximum(1 - penalty * np.vecdot(self.root, self.root), 0)
 
 
 def curve_designs(obs: Observations, positions: Array) -> Array:
@@ -76,6 +79,19 @@ def curve_designs(obs: Observations, positions: Array) -> Array:
     designs = np.ascontiguousarray(np.moveaxis(obs.regressors.at_points(obs.y.shape[1]), 2, 0))[columns]
     designs *= np.ascontiguousarray(psi)[modes].reshape(len(modes), -1, obs.y.shape[1])
     return designs
+
+
+def _time_products(columns: Array, weighting: Weighting, times: slice) -> Array:
+    """Return the sum of ``z_i(t) W_i(t, u) z_i(u)'`` as (t, p, u, p); as (t, p, p) if W is diagonal."""
+    count, points, width = columns.shape
+    if weighting.inverse is None:
+        own = columns[:, times] * np.sqrt(weighting.diagonal(points)[:, times, None])
+        return own.transpose(1, 2, 0) @ own.swapaxes(0, 1)
+    sums = np.empty((times.stop - times.start, width, points * width))
+    for total, time in zip(sums, range(times.start, times.stop), strict=True):
+        weights = weighting.apply(np.tile(np.arange(points) == time, (count, 1)).astype(float))
+        total[...] = columns[:, time].T @ (columns * weights[..., None]).reshape(count, -1)
+    return sums.reshape(-1, width, points, width)
 
 
 def accumulate(obs: Observations, weighting: Weighting, positions: Array) -> Array:
@@ -89,18 +105,20 @@ def accumulate(obs: Observations, weighting: Weighting, positions: Array) -> Arr
         between = static.T @ (static * weighting.weights[:, None])
         return between[places][:, places] * weighting.information(psi.values)[0][modes][:, modes]
     gram = np.zeros((len(positions),) * 2)
-    if one_grid and weighting.inverse is None:
-        # Independent points: the columns' products are added up at each time first.
-        roots, values = np.sqrt(weighting.diagonal(points)), psi.values[:, modes]
-        for times in chunks(points, len(used) ** 2, floats=2**22):
-            products = np.zeros((times.stop - times.start, len(used), len(used)))
-            for rows in chunks(count, points * regressors.n_fixed):
-                own = regressors.take(rows).at_points(points)[:, times][..., used] * roots[rows, times, None]
-                products += own.transpose(1, 2, 0) @ own.swapaxes(0, 1)
-            for j, members in enumerate(
-                np.split(np.arange(len(places)), np.flatnonzero(np.diff(places)) + 1)
-            ):
-                gram[members] += values[times][:, members].T @ (products[:, j][:, places] * values[times])
+    if one_grid and (weighting.inverse is None or points * (len(used) ** 2 + points) < len(gram) ** 2):
+        # The columns' products are added up over the curves at each time, or pair of times, first.
+        values, starts = psi.values[:, modes], np.searchsorted(places, np.arange(len(used) + 1))
+        for times in chunks(points, len(used) ** 2 * (1 if weighting.inverse is None else points), 2**21):
+            sums = sum(
+                _time_products(regressors.take(rows).at_points(points, used), weighting.take(rows), times)
+                for rows in chunks(count, points * len(used))
+            )
+            for j, members in enumerate(map(slice, starts, starts[1:])):
+                if weighting.inverse is None:
+                    halves = sums[:, j][:, places] * values[times]
+                else:
+                    halves = (sums[:, j].mT @ psi.values)[:, places, modes]
+                gram[members] += values[times, members].T @ halves
     elif is_static and len(used) * psi.size <= 2 * len(positions):
         blocks = np.zeros((len(used) ** 2, psi.size**2))
         for rows in chunks(count, max(len(used) ** 2, psi.size * max(psi.size, points))):
