@@ -257,7 +257,7 @@ class _Sample:
 def _resolution_notes(recipe: Recipe, design: Design, data: Dataset, solution: Solution) -> list[str]:
     @cache
     def sample() -> _Sample:
-        curves = data.take(design.response.typical_rows(data, SAMPLE_CURVES)) if obs.pooled else data
+        curves = data.take(design.response.typical_rows(data, obs.curves.count)) if obs.pooled else data
         return _Sample(curves, solution.problem.curves.obs, _residuals(solution)).take(_TESTED_CURVES)
 
     obs, found = solution.outcomes, []

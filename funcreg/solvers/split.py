@@ -276,13 +276,20 @@ class IterativeSystem(SplitSystem):
         self._information = problem.mean_information(self._modes)
         self._information[np.diag_indices(self._modes)] += 1e-10 * np.diag(self._information).mean()
         self._find_directions(sizes)
-        theta = np.zeros(self._own.shape) if start is None else start[self._active, : self._modes]
+        theta = self._level() if start is None else start[self._active, : self._modes]
         residuals = problem.residuals(self._padded(theta)[:, : self._modes])
         right = problem.obs.score(problem.weigh(residuals), self._modes)[self._active] - self._own * theta
         # A step that is lost in the rounding of the coefficients cannot be improved on.
         rounding = 1e-26 * np.sum((self._columns.root @ theta) ** 2 * np.diag(self._information))
         step, self.converged = self._iterate(right[None], tolerance, rounding)
         self.theta = self._padded(theta + step[0])
+
+    def _level(self) -> Array:
+        """Return the fit of the unpenalized level alone, so that a rough solve ignores the response's origin."""
+        problem, free = self.problem, 1.0 * (self._own == 0)
+        shape = problem.obs.mask(problem.obs.predict(self._padded(free)[:, : self._modes]))
+        weighted = problem.weigh(shape)
+        return free * np.sum(weighted * problem.obs.y) / (np.sum(weighted * shape) or 1.0)
 
     def _find_directions(self, sizes: Array) -> None:
         own, wide = self._own, self._columns.shares

@@ -165,6 +165,8 @@ def require_variation(curves: Curves, label: str) -> None:
     """Refuse a predictor that cannot carry an effect."""
     if curves.domain[0] == curves.domain[1]:
         raise DataError(f"{label} is observed at one time only. Pass it as a scalar.")
+    if float(np.fmax.reduce(np.abs(curves.values[:100]), axis=None)) > 1e140:
+        raise DataError(f"{label} is too large to square. Rescale it.")
     if not curves.has_common_grid:
         return
     low, high = np.full(len(curves.grid), np.nan), np.full(len(curves.grid), np.nan)
