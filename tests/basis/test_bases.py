@@ -6,9 +6,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.fft import dct
 from scipy.integrate import quad_vec
 
 from funcreg.basis import make_basis
+from funcreg.basis.cosine import CosineBasis
+from funcreg.basis.modes import find_modes
 from funcreg.exceptions import ModelError
 
 KINDS = ["bspline", "fourier", "gaussian"]
@@ -59,6 +62,29 @@ def test_fourier_integrates_a_wave_exactly(grid):
     w = np.linalg.lstsq(basis(grid), 1 + np.sin(np.pi * grid))[0]
     assert_allclose(w @ basis.gram @ w, 3)
     assert_allclose(basis.integral(grid) @ w, grid - 1 - (np.cos(np.pi * grid) + 1) / np.pi, atol=1e-12)
+
+
+@pytest.mark.parametrize("size", [2, 7, 12])
+def test_cosines_are_the_discrete_transform_with_exact_integrals(size):
+    basis = CosineBasis(size, (2.0, 5.0))
+    assert_allclose(basis(np.linspace(2, 5, size)), size**0.5 * dct(np.eye(size), norm="ortho"), atol=1e-12)
+    assert_allclose(basis.integral(4.1), integrate(basis, 2, 4.1), atol=1e-8)
+    # Over half a step more at each end, a wave of j half periods has this mean squared slope.
+    frequencies = np.pi * np.arange(size) * (size - 1) / size
+    assert_allclose(basis.roughness(1), np.diag(frequencies**2))
+    values = basis(3 + 3e-4 * np.arange(-1, 2))
+    assert_allclose(np.diff(values, 2, axis=0)[0] / 1e-8, -(frequencies**2) * values[1], atol=1e-2)
+
+
+@pytest.mark.parametrize("times", [None, tuple(GRIDS["uneven"])])
+def test_modes_are_orthonormal_and_ordered_by_their_oscillations(times):
+    basis = make_basis("bspline", 9, (1, 3))
+    modes, fine = find_modes(basis, times), np.linspace(1, 3, 4001)
+    values = modes.of(basis(np.array(times) if times else (fine[1:] + fine[:-1]) / 2))
+    assert_allclose(values.T @ values / len(values), np.eye(9), atol=1e-4)
+    assert np.array_equal(np.count_nonzero(np.diff(modes.of(basis(fine)) > 0, axis=0), axis=0), np.arange(9))
+    assert_allclose(modes.roughness[:2], [0, 1])
+    assert np.all(np.diff(modes.roughness) > 0)
 
 
 def test_gaussian_centres_and_width():

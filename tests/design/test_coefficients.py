@@ -40,7 +40,7 @@ def by_hand(res, term, centered, t):
     """Return the term's share of every subject's prediction at one time."""
     grids, factors, scalars = [], [], np.ones((N, 1))
     for factor in term.split(":") if term != "Intercept" else []:
-        kind, _, name = factor.rstrip(")").rpartition("(")
+        kind, _, name = factor.removeprefix("const(").rstrip(")").rpartition("(")
         if name in POLYNOMIALS:
             s, weights = {"f": nodes(*DOMAINS[name]), "hist": nodes(max(t - 0.5, 0), t), "conc": ([t], 1)}[
                 kind
@@ -78,6 +78,10 @@ def by_hand(res, term, centered, t):
         ("y ~ hist(u, k=4, lag=0.5)**2", True),
         (f"y ~ conc(u) * {Z} + hist(u, k=4, lag=0.5) * age", True),
         (f"y ~ {X} + re(subject)", True),
+        (f"y ~ {X} + age + const({X}:age)", True),
+        (f"y ~ const({X}) + const(age) + {X}:age", False),
+        ("y ~ const(conc(u)) + const(region) + age + region:age", True),
+        (f"y ~ {X} + const({X}:f(x))", True),
         (f"y ~ {X}:f(x)", False),
         (f"y ~ {X}:age + {Z}:f(x)", False),
         (f"y ~ {X}**2 - 1", False),
@@ -86,13 +90,44 @@ def by_hand(res, term, centered, t):
 def test_coefficients_integrate_to_the_predictions(formula, centrable):
     scalar = formula.startswith("level")
     model = fr.fosr(formula, DATA, k=None if scalar else 4)
-    for penalty in ["adaptive"] if "re(" in formula else ["adaptive", "paper"]:
+    for penalty in ["adaptive"] if "re(" in formula or "const(" in formula else ["adaptive", "paper"]:
         res = model.fit(penalty=penalty, lam=0.01, nu=None if scalar else NU)
         for centered, t in product({False, centrable}, [0] if scalar else T[[2, 4]]):
             total = sum(by_hand(res, term, centered, t) for term in res.terms)
             assert_allclose(total, np.ravel(res.predict(t=None if scalar else [t])), atol=1e-5)
         for term in [] if centrable else res.terms:
             assert_allclose(res.coef(term).values, res.coef(term, centered=False).values)
+
+
+@pytest.mark.parametrize("right", ["f(x)", "f(x)**2", "f(x) * f(z) + f(x):age"])
+def test_the_coefficients_of_long_rough_curves_integrate_to_the_predictions(right):
+    """Products are built on principal components, and long curves are integrated by the trapezoid rule."""
+    rng, grids = np.random.default_rng(0), {"x": np.linspace(0, 1, 50) ** 1.3, "z": np.linspace(2, 5, 45)}
+    values = {
+        name: 1 + rng.standard_normal((N, len(grid))).cumsum(axis=1) / 3 for name, grid in grids.items()
+    }
+    data = DATA | {name: pd.DataFrame(values[name], columns=grids[name]) for name in grids}
+    res, total = fr.fosr(f"y ~ {right}", data, k=4).fit(lam=0.01, nu=NU), 0
+    for term in res.terms:
+        share = np.broadcast_to(coefficient := res.coef(term, centered=False).values, (N, *coefficient.shape))
+        for factor in term.split(":") if term != "Intercept" else []:
+            if factor == "age":
+                share = share * DATA["age"].to_numpy()[:, None]
+            else:
+                name = factor[2]
+                weights = np.trapezoid(np.eye(len(grids[name])), grids[name])
+                share = np.einsum("ns,ns...->n...", values[name] * weights, share)
+        assert np.abs(share).max() > 0.01
+        total = total + share
+    assert_allclose(total, res.fittedvalues, atol=1e-7)
+
+
+@pytest.mark.parametrize("right", ["const(f(x)) + age", "const(age) + f(x)", "f(x) + age + const(f(x):age)"])
+def test_a_constant_effect_is_the_same_at_all_times(right):
+    res = fr.fosr(f"y ~ {right}", DATA).fit(lam=0.01, nu=NU)
+    for term in res.terms:
+        values = res.coef(term).values
+        assert (np.ptp(values, axis=-1).max() < 1e-9 * np.abs(values).max()) == ("const" in term)
 
 
 def test_a_quadratic_coefficient_is_symmetric_and_a_historical_one_has_no_future():

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from synthetic import sample, take
@@ -39,7 +39,8 @@ def original(case):
 
 
 @pytest.mark.parametrize("case", CASES)
-@settings(max_examples=3)
+# Shrinking a failure would take hundreds of fits.
+@settings(max_examples=3, phases=[Phase.generate])
 @given(st.integers(0, 99), st.tuples(units, units, units), st.tuples(origins, origins, origins))
 def test_order_units_and_origins(case, seed, scales, shifts):
     (data, before), rng = original(case), np.random.default_rng(seed)

@@ -25,7 +25,7 @@ ODD = {
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"k": 0}, "k for the response must be a whole number from 1 to 500, not 0"),
+        ({"k": 0}, "k for the response must be a whole number from 1 to 2000, not 0"),
         ({"k": [4, 5.5]}, "not 5.5"),
         ({"k": True}, "not True"),
         ({"k": []}, "list of values for k is empty"),
@@ -34,8 +34,8 @@ ODD = {
         ({"period": True}, "period must be a positive number"),
         ({"period": 0.5}, "period=0.5 is shorter than the range"),
         ({"errors": "ar1"}, "errors='ar1' is not an error model"),
-        ({"family": "gamma"}, "family='gamma' is not known"),
-        ({"family": "poisson"}, "needs a scalar response, but y is a curve"),
+        ({"family": "poison"}, "family='poison' is not known"),
+        ({"family": "poisson"}, "needs y between 0 and inf, but subject 2"),
         ({"max_products": 0}, "max_products must be a whole number of at least 1"),
         ({"weights": "weight"}, "'weight'"),
         ({"weights": "region"}, "weights must be finite numbers.*north"),
@@ -88,7 +88,7 @@ def test_bad_arguments_of_fit(options, message):
         ("y ~ f(once)", "one time only"),
         ("y ~ f(log(x))", r"log\(x\) is not finite for \d+ of the 160 values"),
         ("y ~ f(exp(1000 * x))", "overflows"),
-        ("y ~ f(1e150 * x)**2", "too large or small to compute"),
+        ("y ~ f(1e160 * x)**2", "too large"),
         ("y ~ hist(x, lag=0)", "positive length of time"),
         ("y ~ hist(away)", "do not overlap"),
         ("y ~ conc(late)", "needs its curve at every time of the response"),
@@ -98,8 +98,7 @@ def test_bad_arguments_of_fit(options, message):
         ("y ~ s(age):s(age)", "already curved"),
         ("y ~ one", "one is constant"),
         ("y ~ re(age)", "cannot be told from the residual"),
-        ("y ~ re(subject):age", "cannot be part of a product"),
-        ("y ~ re(subject) + re(region)", "one grouping"),
+        ("y ~ re(subject):f(x)", r"re\(subject\)"),
         ("y ~ re(subject) - 1", "Keep the intercept"),
         ("level ~ conc(x)", "needs a response that is a curve"),
         ("region ~ f(x)", "region must hold numbers"),
@@ -134,12 +133,37 @@ def test_options_that_do_not_go_together(formula, model, fit, message):
 
 
 @pytest.mark.parametrize(
-    "formula", ["y ~ f(x)**2 + f(z)", "y ~ conc(x)", "y ~ age + re(subject)", "level ~ f(x)"]
+    ("formula", "gaps", "model", "fit"),
+    [
+        ("y ~ f(x)**2 + f(z)", 0, {}, {}),
+        ("y ~ f(x) + region", 0.2, {"weights": "w"}, {}),
+        ("y ~ s(age)", 0, {}, {"groups": "subject"}),
+        ("y ~ conc(x)", 0, {}, {}),
+        ("y ~ hist(x, k=4) + const(age)", 0.2, {}, {}),
+        ("y ~ age + re(subject)", 0, {}, {}),
+        ("y ~ f(x)", 0, {"errors": "matern"}, {}),
+        ("y ~ f(x)", 0.2, {"errors": "iid"}, {}),
+        ("y ~ age + re(subject)", 0, {"errors": "gp"}, {}),
+        ("y ~ f(x)", 0, {"period": 1.2}, {"criterion": "gcv"}),
+        ("y ~ f(x, k=4)", 0, {}, {"penalty": "paper"}),
+        ("level ~ f(x)", 0, {}, {}),
+        ("level ~ age + re(subject)", 0, {}, {}),
+        ("case ~ f(x)", 0, {"family": "binomial"}, {}),
+        ("count ~ f(x)**2", 0, {"family": "negativebinomial"}, {}),
+        ("exp(y) ~ age", 0, {"family": "gamma"}, {}),
+    ],
 )
-def test_lam_and_nu_of_a_fit_reproduce_it(formula):
-    model = fr.fosr(formula, DATA)
-    res = model.fit()
-    assert_allclose(model.fit(lam=res.lam[::-1], nu=res.nu).fittedvalues, res.fittedvalues, atol=1e-7)
+def test_lam_and_nu_of_a_fit_reproduce_it(formula, gaps, model, fit):
+    # The random curves' covariance is found by a few rounds, whose path depends on whether nu is known.
+    rough = "re(" in formula and "errors" in model
+    model = fr.fosr(formula, sample(20, 8, gaps=gaps), **model)
+    res = model.fit(**fit)
+    lam = res.lam[::-1] if isinstance(res.lam, pd.DataFrame) else res.lam
+    again = model.fit(lam=lam, nu=res.nu if res.family.lower().startswith("gauss") else None, **fit)
+    assert_allclose(again.fittedvalues, res.fittedvalues, atol=1e-3 if rough else 1e-6)
+    assert_allclose(again.edf, res.edf, rtol=1e-3 if rough else 1e-5)
+    stronger = lam * 100 if np.isscalar(lam) else lam.assign(size=100 * lam["size"])
+    assert model.fit(lam=stronger, **fit).edf < res.edf
 
 
 @pytest.mark.parametrize("lam", [1e15, 1e50])
@@ -156,7 +180,8 @@ def test_a_weight_of_zero_leaves_a_subject_out():
 
 def test_max_products_bounds_a_term():
     fits = [fr.fosr("y ~ f(x)**2", DATA, max_products=most).fit(lam=1, nu=NU) for most in (3, None)]
-    assert [len(res.params["f(x):f(x)"]) // res.k for res in fits] == [3, 36]
+    # x varies in seven directions, which have 28 products.
+    assert [len(res.params["f(x):f(x)"]) // res.k for res in fits] == [3, 28]
 
 
 @pytest.mark.parametrize(

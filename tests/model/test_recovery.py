@@ -90,7 +90,9 @@ def test_random_curves_are_recovered():
         res = fr.fosr("y ~ u + re(g)", {"y": y, "u": u, "g": group}, k=6).fit()
         if n > 100:
             np.testing.assert_allclose(res.nu, (0.05, 20, 0.02), rtol=0.2)
-        return relative_error(res.coef("re(g)").values, effects - effects.mean(axis=0))
+        # How the groups' mean curve is split between them and the intercept is a matter of the priors.
+        found = res.coef("re(g)").values
+        return relative_error(found - found.mean(axis=0), effects - effects.mean(axis=0))
 
     assert_falls(error, 0.01)
 

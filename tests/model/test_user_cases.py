@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from synthetic import sample, take
 
 import funcreg as fr
+from funcreg.fitting.loop import Tolerance
 
 pytestmark = pytest.mark.filterwarnings("ignore::funcreg.FuncregWarning")
 DATA, FIXED = sample(24, 12), {"lam": 0.1, "nu": (0.1, 12.0, 0.02)}
@@ -150,17 +151,15 @@ def test_default_bases_fit_a_short_grid(penalty):
 @pytest.mark.parametrize(
     ("formula", "options", "penalty", "message"),
     [
-        ("y ~ f(x, k=30)**4", {}, "paper", r"4,960 columns.*Lower k in its factors"),
+        ("y ~ f(x, k=30)**4", {}, "paper", r"40,920 columns.*Lower k in its factors"),
         ("y ~ f(x)**20", {}, "paper", "columns.*the order"),
-        ("y ~ f(x)**3", {"max_products": 10**6}, "adaptive", "Lower max_products"),
+        ("y ~ f(x)**10", {"max_products": 10**6}, "adaptive", "Lower max_products"),
         ("y ~ f(x, k=20)**2", {"k": 40}, "paper", "9,240 coefficients.*Lower k"),
-        ("y ~ hist(x, k=100)", {"k": 50}, "adaptive", "5,050 coefficients.*Lower k"),
-        ("y ~ s(age) + re(subject)", {"k": 390}, "adaptive", "too large.*GB.*Lower k"),
+        ("y ~ hist(x, k=100)", {"k": 50}, "paper", "5,050 coefficients.*Lower k"),
     ],
 )
 def test_an_oversized_model_is_refused_before_anything_large_is_allocated(formula, options, penalty, message):
-    data = sample(300, 200) | {"subject": np.arange(300) % 299}
-    model = fr.fosr(formula, data, **options)
+    model = fr.fosr(formula, sample(30, 100), **options)
     tracemalloc.start()
     try:
         with pytest.raises(fr.ModelError, match=message):
@@ -168,6 +167,13 @@ def test_an_oversized_model_is_refused_before_anything_large_is_allocated(formul
         assert tracemalloc.get_traced_memory()[1] < 30e6
     finally:
         tracemalloc.stop()
+
+
+def test_columns_that_would_exhaust_the_memory_are_refused(monkeypatch):
+    monkeypatch.setattr("funcreg.design.build.MAX_FLOATS", 24 * 12 * 7)
+    fr.fosr("y ~ hist(x, k=6)", DATA).fit(**FIXED)
+    with pytest.raises(fr.ModelError, match="too large.*GB.*Lower k"):
+        fr.fosr("y ~ hist(x, k=8)", DATA).fit(**FIXED)
 
 
 def test_a_singular_system_is_solved_or_explained():
@@ -188,7 +194,7 @@ def test_a_search_with_nothing_finite_is_reported():
 
 
 def test_converged_is_truthful(monkeypatch):
-    monkeypatch.setattr("funcreg.estimation.paper._MAX_ROUNDS", 1)
+    monkeypatch.setattr("funcreg.fitting.paper._FINE", Tolerance(gain=1e-12, rounds=1))
     with pytest.warns(fr.FuncregWarning, match="did not converge"):
         assert not fr.fosr("y ~ f(x)", DATA).fit(penalty="paper", lam=1).converged
 

@@ -149,13 +149,13 @@ class Literal:
     def criteria(self, free, folds, logs=False):
         """Return every criterion. Those of the paper are written as it does, but for the corrections."""
         n, points, count = len(self.values), sum(map(len, self.values)), self.edf + len(free)
-        deviance, pull = -2 * self.logliks(self.nu).sum(), self.penalty @ self.theta
+        deviance, gradient = -2 * self.logliks(self.nu).sum(), self.penalty @ self.theta
         R, scores = self.derivatives(free, logs)
-        Q = (scores - np.r_[pull, np.zeros(len(free))] / n).T @ scores / n
+        Q = (scores - np.r_[gradient, np.zeros(len(free))] / n).T @ scores / n
         eigenvalues = np.linalg.eigvalsh(self.penalty / n)
         positive = eigenvalues[eigenvalues > 1e-13 * eigenvalues[-1]]
         null = len(eigenvalues) - len(positive)
-        shared = deviance + self.theta @ pull - np.log(positive).sum() + null * np.log(n / (2 * np.pi))
+        shared = deviance + self.theta @ gradient - np.log(positive).sum() + null * np.log(n / (2 * np.pi))
         return {
             "cv": self.mean_square(self.held_out(folds)),
             "reml": shared + np.linalg.slogdet(self.matrix / n)[1],
@@ -175,19 +175,21 @@ class Literal:
 
 
 def literal_of(res):
-    """Rebuild an adaptive fit from its columns and response directions, and the documented penalty."""
+    """Rebuild an adaptive fit under a named kernel from its columns, its modes and the documented prior."""
     fit = res._fit
-    obs, problem, rows = fit.observations, fit.solution.problem, []
+    obs, rows = fit.observations, []
+    y, times = fit.design.response.observed(fit.sample.data)
+    mass = obs.weights[:, None] * ~np.isnan(y)
+    values = np.nan_to_num(y)
+    variance = np.average(
+        (values - np.average(values, None if np.isnan(y).any() else 0, mass)) ** 2, None, mass
+    )
     for block in fit.design.blocks:
         size, rough_s, rough_t, power_s, power_t = res.lam.loc[block.name]
-        along_t = (float(not block.is_intercept) + rough_t * problem.roughness) ** power_t
-        rows.append(min(size, 1e12) * np.outer((1 + rough_s * block.column_roughness) ** power_s, along_t))
-    designs = obs.regressors.stacked(problem.psi)
-    if obs.clusters is not None:
-        psi = np.broadcast_to(problem.psi, (*obs.y.shape, len(problem.roughness)))
-        groups = [
-            np.kron(row, own) for row, own in zip(np.eye(len(rows[-1]))[obs.clusters], psi, strict=True)
-        ]
-        designs = np.concatenate([designs, groups], axis=2)
-    y, times = fit.design.response.observed(fit.sample.data)
+        along_t = (1 + rough_t * obs.modes.roughness) ** power_t
+        along_t[0] *= not block.is_intercept
+        along_s = (1 + rough_s * block.column_roughness) ** power_s
+        rows.append(min(size, 1e12) * np.outer(along_s, along_t) / variance)
+    psi = obs.modes.of(fit.design.response.basis(times))
+    designs = np.einsum("nmp,ml->nmpl", obs.regressors.at_points(len(times)), psi).reshape(*y.shape, -1)
     return Literal.of(designs, y, times, np.diag(np.vstack(rows).ravel()), res.nu, obs.weights)

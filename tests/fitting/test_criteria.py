@@ -17,9 +17,10 @@ CRITERIA = ["cv", "reml", "gcv", "maic", "gic", "gbic"]
 def assert_agrees(res, literal, free, folds, logs=False):
     expected = literal.criteria(free, folds, logs)
     assert_allclose([res.edf, res.llf], [literal.edf, literal.logliks(literal.nu).sum()], rtol=1e-6)
-    assert_allclose(
-        [res.criteria[name] for name in CRITERIA], [expected[name] for name in CRITERIA], rtol=5e-5
-    )
+    for name in CRITERIA:
+        # The adaptive solver leaves out modes that have less than 0.02 degrees of freedom between them.
+        slack = 0.02 if logs and name == "gic" else 0.0
+        assert_allclose(res.criteria[name], expected[name], rtol=5e-5, atol=slack, err_msg=name)
     assert_allclose(res.aic, expected["maic"], rtol=1e-6)
     assert_allclose(
         res.bic, -2 * res.llf + np.log(len(literal.values)) * (literal.edf + len(free)), rtol=1e-6
@@ -41,7 +42,7 @@ def test_the_papers_fit(gaps, weighted, errors, nu, free):
         penalty="paper", lam=1e-3, nu=nu
     )
     literal = Literal.paper(y, DATA["x"], 4, 5, 1e-3, res.nu, w / w.mean() if weighted else None)
-    assert_agrees(res, literal, free, res._fit.observations.folds)
+    assert_agrees(res, literal, free, res._fit.observations.folds(10))
     for j in free:
         for factor in (0.99, 1.01):
             assert literal.at(literal.nu * factor ** (np.arange(3) == j)).height < literal.height
@@ -53,13 +54,17 @@ def test_the_papers_fit(gaps, weighted, errors, nu, free):
 )
 def test_the_adaptive_fit(right, gaps, nu):
     data = DATA | {"y": with_gaps(DATA["y"], gaps)}
-    res = fr.fosr(f"y ~ {right}", data, k=5, weights="w").fit(lam=0.5, nu=nu)
-    folds = np.arange(24)[:, None] if res._fit.design.is_static else res._fit.observations.folds
-    assert_agrees(res, literal_of(res), () if nu else (0, 1, 2), folds, logs=True)
+    res = fr.fosr(f"y ~ {right}", data, k=5, weights="w", errors="gp").fit(lam=10, nu=nu)
+    folds = np.arange(24)[:, None] if res._fit.design.is_static else res._fit.observations.folds(10)
+    literal, free = literal_of(res), () if nu else (0, 1, 2)
+    # The literal criteria have no floor under the curvature in nu, so it must not be in play.
+    curvatures = np.linalg.inv(24 * literal.derivatives(free, logs=True)[0])[-3:, -3:]
+    assert nu or np.all((np.linalg.eigvalsh(curvatures) > 0) & (np.linalg.eigvalsh(curvatures) < 2))
+    assert_agrees(res, literal, free, folds, logs=True)
 
 
 def test_with_gaps_the_fast_solvers_edf_and_cv_are_close():
-    res = fr.fosr("y ~ f(x, k=6) + age", sample(40, 10, gaps=0.3), k=6).fit()
+    res = fr.fosr("y ~ f(x, k=6) + age", sample(40, 10, gaps=0.3), k=6, errors="gp").fit()
     literal = literal_of(res)
     assert_allclose(res.llf, literal.logliks(literal.nu).sum(), rtol=1e-7)
     assert_allclose(res.edf, literal.edf, rtol=0.03)

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.interpolate import CubicSpline
-from synthetic import at_own_times, errors, quadrature, sample, take
+from synthetic import at_own_times, errors, quadrature, sample, take, with_gaps
 
 import funcreg as fr
 from funcreg.basis import make_basis
@@ -54,6 +54,41 @@ def test_changing_x_after_t_never_changes_the_prediction_at_t(right, layout):
         assert_allclose(changed[t], before[t], atol=1e-10)
         assert_allclose(removed[t], before[t][removed.index], atol=1e-10)
         assert np.abs(changed[1] - before[1]).max() > 1e-3
+
+
+@pytest.mark.parametrize("lag", [None, 0.3, 0.35])
+def test_a_historical_term_recovers_an_analytic_integral(lag):
+    """For x = a + b s and a weight of 2 - u at lag u, the integral is a polynomial in the window's length."""
+    (a, b), t = np.random.default_rng(0).normal(1, 1, (2, 30, 1)), np.linspace(0, 1, 11)
+
+    def integral(t):
+        window = np.minimum(t, lag or 1.0)
+        return (a + b * t) * (2 * window - window**2 / 2) - b * (window**2 - window**3 / 3)
+
+    data = {"x": fr.Curves(a + b * t, t), "y": fr.Curves(integral(t), t)}
+    term = "hist(x)" if lag is None else f"hist(x, lag={lag})"
+    fit = fr.fosr(f"y ~ {term}", data).fit(**FIXED)._fit
+    (factor,) = fit.design.factors.values()
+    lags = np.linspace(0, lag or 1, 50)
+    weights = np.linalg.lstsq(factor.functions(1 - lags, 1.0), 2 - lags)[0]
+    features = factor.features(fit.sample.data, t) + factor.centre(t)
+    assert_allclose(features @ weights, integral(t), atol=1e-9)
+
+
+@pytest.mark.parametrize("gaps", [0, 0.1])
+@pytest.mark.parametrize(
+    "grid", [np.linspace(0, 2, 120), 2 * np.linspace(0, 1, 150) ** 1.3, np.linspace(0, 2, 500)]
+)
+def test_a_long_curve_is_integrated_against_a_fast_wave(grid, gaps):
+    a = np.random.default_rng(0).normal(1, 1, (20, 3))
+    x = pd.DataFrame(a @ [np.ones(len(grid)), np.cos(np.pi * grid), np.cos(9 * np.pi * grid)], columns=grid)
+    fit = fr.fosr("level ~ f(x)", DATA | {"x": with_gaps(x, gaps)}).fit()._fit
+    factor = fit.design.factors["f(x)"]
+    assert len(factor.roughness) == len(grid)
+    wave = 1 + 3 * np.cos(9 * np.pi * grid) + np.cos(14 * np.pi * grid)
+    weights = np.linalg.lstsq(factor.functions(grid, 0.0), wave, rcond=1e-4)[0]
+    features = factor.features(fit.sample.data, np.zeros(1)) + factor.centre(np.zeros(1))
+    assert_allclose(features @ weights, a @ [2, 0, 3], atol=0.03)
 
 
 def test_a_lag_forgets_what_came_before_it():
