@@ -30,7 +30,12 @@ def study(kind, subjects):
     scores += 0.7 * rng.normal(size=(second.max() + 1, 60))[second]
     if kind == "slopes":
         scores += 0.3 * x[:, None] * rng.normal(size=(subjects, 60))[data["subject"]]
-    y = scores @ waves + np.outer(x, np.sin(6 * t)) + np.outer(data["arm"], t) + 0.1 * rng.normal(size=(len(row), 100))
+    y = (
+        scores @ waves
+        + np.outer(x, np.sin(6 * t))
+        + np.outer(data["arm"], t)
+        + 0.1 * rng.normal(size=(len(row), 100))
+    )
     if kind == "gaps":
         y[rng.random(y.shape) < 0.1] = np.nan
     return {"y": fr.Curves(y, t), "x": x, **data}

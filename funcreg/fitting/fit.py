@@ -22,7 +22,7 @@ from funcreg.fitting.adaptive import fit_adaptive
 from funcreg.fitting.checks import check_fit
 from funcreg.fitting.criteria import CRITERIA
 from funcreg.fitting.earlier import restore
-from funcreg.fitting.levels import level_names
+from funcreg.fitting.levels import few_group_notes, level_names
 from funcreg.fitting.loop import Loop
 from funcreg.fitting.paper import EXACT, fit_paper
 from funcreg.fitting.recipe import Recipe
@@ -251,6 +251,7 @@ def _fit_size(recipe: Recipe, training: Training, k: int | None, tick: Callable[
     notes = [*data.notes, *design.notes(data), *aliased, *found, *_search_notes(solution, design)]
     notes += _family_notes(solution, design, data)
     notes += check_fit(recipe, design, data, solution)
+    notes += few_group_notes(solution.problem.levels, obs.units)
     fit = Fit(recipe, design, _estimate(solution, design, recipe.n_nu), training, tuple(notes))
     vars(fit).update(observations=obs, solution=solution)
     return fit

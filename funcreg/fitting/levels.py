@@ -4,10 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from funcreg._linalg import eigenpairs
 from funcreg._typing import Array
-from funcreg.covariance.random_effects import Effects, Level
+from funcreg.covariance.random_effects import Effects, Level, find_crossed
 from funcreg.design.block import Block
 from funcreg.design.regressors import Regressors
+from funcreg.solvers.problem import System
+
+# The level of bands and tests is measured from this many groups up.
+_FEWEST_GROUPS = 8
 
 
 def level_names(blocks: Sequence[Block]) -> list[str]:
@@ -26,6 +31,18 @@ def find_levels(blocks: Sequence[Block], regressors: Regressors) -> tuple[Level,
     )
 
 
+def few_group_notes(levels: Sequence[Level], units: Array) -> list[str]:
+    """Report independent groups that are too few for bands and tests to keep their level."""
+    count = int(units.max()) + 1
+    tops = [next((x for x in levels if x.size == count), None), *find_crossed(levels, units)]
+    return [
+        f"{level.name} has only {level.size} groups. Bands and tests count groups, not curves, and their level "
+        f"is not assured below {_FEWEST_GROUPS}. If these groups are all that matter, write them as a fixed term."
+        for level in tops
+        if level and level.size < _FEWEST_GROUPS
+    ]
+
+
 def term_columns(blocks: Sequence[Block]) -> list[tuple[int, slice]]:
     """Return each random term's level, and which of that level's columns are its own."""
     names, found = level_names(blocks), []
@@ -37,10 +54,22 @@ def term_columns(blocks: Sequence[Block]) -> list[tuple[int, slice]]:
     return found
 
 
-def scalar_columns(blocks: Sequence[Block], regressors: Regressors) -> Array:
-    """Return the columns of the terms without curves or splines, whose estimation REML allows for."""
-    places = [np.arange(b.start, b.start + b.width) for b in blocks if not b.factors]
-    return regressors.static[:, np.concatenate([np.arange(0), *places])]
+def spent_columns(blocks: Sequence[Block], system: System) -> Array:
+    """Return the columns on which a fit has spent degrees of freedom, for REML to allow for.
+
+    They are the plain scalars, and the other terms' main directions under the prior. Without these, a curve
+    that is measured once for each subject would explain the subjects' variance away.
+    """
+    obs = system.problem.obs
+    static = obs.regressors.static
+    is_plain = np.concatenate([np.full(b.width, not b.factors) for b in blocks if not b.is_grouping])
+    plain, shrunk = np.flatnonzero(is_plain), np.flatnonzero(~is_plain[: static.shape[1]])
+    fewest = min(term.size for term in obs.regressors.random)
+    count = min(round(system.edf[shrunk].sum(axis=0).max()), (fewest - len(plain)) // 2)
+    if count <= 0:
+        return static[:, plain]
+    scaled = static[:, shrunk] / np.sqrt(system.penalty[shrunk].min(axis=1))
+    return np.hstack([static[:, plain], scaled @ eigenpairs(scaled.T @ scaled)[1][:, -count:]])
 
 
 def group_rows(blocks: Sequence[Block], random: Effects | None, effects: Array | None, modes: int) -> Array:

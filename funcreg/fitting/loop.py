@@ -12,7 +12,7 @@ from funcreg.covariance.models import Errors, LearnedErrors
 from funcreg.covariance.random_effects import Level
 from funcreg.design.block import Block
 from funcreg.families import Family
-from funcreg.fitting.levels import find_levels, scalar_columns
+from funcreg.fitting.levels import find_levels, spent_columns
 from funcreg.fitting.solution import Solution, as_residuals
 from funcreg.smoothing.penalties import Penalty
 from funcreg.solvers.observations import Observations
@@ -138,12 +138,18 @@ class Loop:
         if not self.levels:
             values = system.corrected if last.penalty.corrects_leverage else system.residuals
             return errors.updated(as_residuals(obs, values)), (), None
+        is_plain = all(block.is_grouping or not block.factors for block in self.blocks)
+        if last.roots and is_plain and last.link is None and obs.sampling.observed is None:
+            # REML does not depend on the fit of plain scalars to complete curves.
+            assert last.remainder is not None
+            errors = errors if errors.is_working else errors.updated(as_residuals(obs, last.remainder))
+            return errors, last.roots, last.remainder
         roots, remainder = estimate_components(
             self.levels,
             _with_gaps(obs, system),
             obs.sampling.times,
             obs.psi.values,
-            scalar_columns(self.blocks, obs.regressors),
+            spent_columns(self.blocks, system),
             obs.weights,
             obs.point_weights,
         )

@@ -100,6 +100,14 @@ class ScalarFactor:
         if self.levels is None:
             return as_numbers(values, self._tree).reshape(len(frame), self.width)[:, int(reduced) :]
         position = {level: index for index, level in enumerate(self.levels)}
+        if values.dtype.kind == "b":
+            # A reader turns a column of TRUE and FALSE into booleans, where a model may hold them as text.
+            spelled = {
+                str(level).lower(): index for level, index in position.items() if isinstance(level, str)
+            }
+            position = {
+                x: spelled[str(x).lower()] for x in (True, False) if str(x).lower() in spelled
+            } | position
         try:
             codes = np.array([position[value] for value in values.tolist()], dtype=int)
         except KeyError as error:
@@ -112,7 +120,7 @@ class ScalarFactor:
             ) from None
         if not reduced:
             return (codes[:, None] == np.arange(self.width)).astype(float)
-        coding = _attempt(self._tree, lambda: self._contrasts.get_coding_matrix(list(position)))
+        coding = _attempt(self._tree, lambda: self._contrasts.get_coding_matrix(list(self.levels)))
         return np.asarray(coding, dtype=float)[codes]
 
 

@@ -18,7 +18,7 @@ from funcreg.design.design import Design
 from funcreg.design.functions import Functions
 from funcreg.design.regressors import Regressors
 from funcreg.fitting.fit import Fit
-from funcreg.fitting.levels import find_levels, level_names, scalar_columns, term_columns
+from funcreg.fitting.levels import find_levels, level_names, spent_columns, term_columns
 from funcreg.fitting.solution import Solution
 from funcreg.inference.covariance import Covariance
 from funcreg.solvers.dense import DenseSystem
@@ -234,7 +234,7 @@ def variance_test(solution: Solution, blocks: Sequence[Block], block: Block) -> 
         if x.width
     )
     tested = replace(tested, columns=tested.columns[:, own.start - own.stop :])
-    fixed = root * scalar_columns(blocks, obs.regressors)
+    fixed = root * spent_columns(blocks, solution.system)
     ratios = fit_ratios(Problem(others, fixed, values)).ratios if others else []
     null = Projection(Problem([tested, *others], fixed, values), [np.zeros((tested.width,) * 2), *ratios])
 

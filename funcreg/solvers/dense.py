@@ -60,7 +60,11 @@ class DenseProblem(Problem):
         gram = accumulate(self.obs, self.weighting, positions)
         if self.groups is not None:
             gram -= self.groups.absorbed(positions)
-        return Equations(positions, gram, self.obs.score(self.weigh(self.obs.y)).ravel()[positions])
+        return Equations(positions, gram, self._right[positions])
+
+    @cached_property
+    def _right(self) -> Array:
+        return self.obs.score(self.weigh(self.obs.y)).ravel()
 
     @cached_property
     def folds(self) -> list[tuple[Array, "DenseProblem"]]:

@@ -124,6 +124,11 @@ def test_text_dtypes(dtype):
     assert_array_equal(coding.columns(frame)["I(g == 'a')"][:, 0], FRAME.g == "a")
 
 
+def test_booleans_match_levels_that_were_text():
+    coding = fit("h", FRAME.assign(h=np.where(FRAME.h, "TRUE", "FALSE")))
+    assert_array_equal(coding.columns(FRAME)["h"][:, 0], FRAME.h)
+
+
 def test_other_dtypes():
     frame = FRAME.astype({"h": "boolean", "age": object, "dose": pd.CategoricalDtype([5, 2, 1])})
     frame["day"] = pd.to_datetime(["2020-01-01", "2021-01-01"] * 24)

@@ -183,6 +183,22 @@ def test_saving(data, tmp_path):
         assert_allclose(*(x.get_prediction(NEW).conf_int(obs=True).upper for x in (other, res)), rtol=1e-5)
 
 
+def test_few_groups_get_a_note():
+    assert [note for note in curves("crossed").notes if "re(item) has only 6 groups" in note]
+    assert not [note for note in curves("nested").notes if "groups" in note]
+
+
+def test_a_curve_measured_once_per_subject_leaves_the_subjects_their_variance():
+    ratios, t, subject = [], np.linspace(0, 1, 12), np.arange(80) // 4
+    waves = np.cos(np.pi * np.outer(np.arange(6), t)) / np.arange(1, 7)[:, None]
+    for rng in map(np.random.default_rng, range(6)):
+        x, own, rest = (rng.normal(size=(n, 6)) @ waves for n in (20, 20, 80))
+        y = (x[:, ::-1] + own)[subject] + 0.3 * rest + 0.1 * rng.normal(size=rest.shape)
+        res = fr.fosr("y ~ f(x) + re(g)", {"y": y, "x": x[subject], "g": subject}).fit()
+        ratios.append(res.variance_components()["re(g)"].mean() / own.var(axis=0, ddof=1).mean())
+    assert np.mean(ratios) == pytest.approx(1, abs=0.15)
+
+
 def test_folds_keep_subjects_whole():
     folds = curves("nested").cross_validate(3).by_curve["fold"]
     assert folds.groupby(DATA["subject"]).nunique().max() == 1
