@@ -1,8 +1,8 @@
 """The covariance over time of each level of a mixed model.
 
-Complete curves give unbiased estimates in closed form, from the equations of `reml`. Curves with gaps, own
-times or working weights start from those of the interpolated curves, and their leading directions are then
-refitted to the observed points alone.
+Complete curves give unbiased estimates in closed form, from the equations of `reml`. Curves with gaps or own
+times start from those of the interpolated curves, and their leading directions are then refitted to the
+observed points alone.
 """
 
 from collections.abc import Sequence
@@ -62,9 +62,10 @@ def estimate_components(
     DataError
         If the design cannot tell a level from another, from the residual or from the fixed terms.
     """
-    if point_weights is not None and residuals.shape[1] == 1:
-        weights, point_weights = weights * point_weights[:, 0], None
     observed = ~np.isnan(residuals)
+    if point_weights is not None and (residuals.shape[1] == 1 or (observed.all() and psi.ndim == 2)):
+        # The closed form stays unbiased, where a refit to points as noisy as counts takes noise for variance.
+        weights, point_weights = weights * point_weights.mean(axis=1), None
     used = (weights > 0) & observed.any(axis=1)
     if not used.all():
         remainder = residuals.copy()

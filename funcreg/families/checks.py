@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import gammaln
 
 from funcreg._typing import Array
-from funcreg.data.messages import listed, show
+from funcreg.data.messages import show
 from funcreg.exceptions import DataError
 from funcreg.families.registry import FAMILIES, Kind
 
@@ -18,6 +18,7 @@ _EDGE = 1e-8
 _CHANCE = 0.01
 # Counts with a larger mean are near enough to Gaussian.
 _SMALL_COUNT = 5.0
+_STRETCHES = 24
 
 
 def place(wrong: Array, index: pd.Index, times: Any) -> tuple[tuple[int, int], str, str]:
@@ -72,7 +73,6 @@ def edge_notes(
 ) -> list[str]:
     """Report outcomes whose likelihood is greatest at an infinite linear predictor."""
     notes, explained = [], mass == 0
-    shared = y.shape[1] == 1 or np.ndim(times) < 2
     labels = np.arange(1, y.shape[1] + 1) if times is None else times
     for edge in (0.0, 1.0) if kind.high == 1 else (0.0,):
         off_edge = (y != edge) & (mass > 0)
@@ -80,7 +80,7 @@ def edge_notes(
         surprise = -np.log1p(-min(off_edge.sum() / np.count_nonzero(mass), 1 - 1e-9)) * (mass > 0)
         value = "0" if edge == 0 else "a success"
         everyone = np.zeros(y.shape[1], dtype=bool)
-        if shared and y.shape[1] > 1:
+        if y.shape[1] > 1:
             everyone = _stretches(off_edge, surprise, y.shape[1])
         if everyone.any():
             explained = explained | everyone
@@ -96,7 +96,7 @@ def edge_notes(
                 if not off_edge[rows].any():
                     found.append(show(level))
                     explained = explained | rows[:, None]
-                elif shared and y.shape[1] > 1:
+                elif y.shape[1] > 1:
                     own = _stretches(off_edge[rows], surprise[rows] * ~everyone, y.shape[1] * len(names))
                     # Neighbouring points are correlated, so a long stretch in few curves proves little.
                     others = off_edge[:, own & ~everyone].any(axis=1)[~rows & off_edge.any(axis=1)]
@@ -109,9 +109,9 @@ def edge_notes(
                 notes.append(
                     f"{label} is always {value} where {name} is {'; '.join(found[:5])}"
                     f"{'; ...' * (len(found) > 5)} (separation). Only the penalty keeps that effect finite, "
-                    "so read its sign and not its size."
+                    "so read its sign, and not its size or its test."
                 )
-    return notes + _separation_notes(kind, y, mean, mass, explained, shared)
+    return notes + _separation_notes(kind, y, mean, mass, explained)
 
 
 def _stretches(off_edge: Array, surprise: Array, tries: int) -> Array:
@@ -122,15 +122,31 @@ def _stretches(off_edge: Array, surprise: Array, tries: int) -> Array:
     return ~broken & (evidence[run] > np.log(tries / _CHANCE))
 
 
+def _short(time: Any) -> str:
+    return f"{time:.6g}" if isinstance(time, float) else show(time)
+
+
+def pool_times(times: Array, mass: Array, *parts: Array) -> list[Array]:
+    """Pool own times in a few stretches, and return their middles, their mass and each part's mean."""
+    seen = mass > 0
+    edges = np.linspace(times[seen].min(), times[seen].max(), _STRETCHES + 1)
+    cells, size = (
+        np.nonzero(seen)[0] * _STRETCHES + np.digitize(times[seen], edges[1:-1]),
+        len(mass) * _STRETCHES,
+    )
+    totals, *sums = (
+        np.bincount(cells, (mass * part)[seen], size).reshape(len(mass), -1) for part in (1, *parts)
+    )
+    return [(edges[1:] + edges[:-1]) / 2, totals, *(each / np.where(totals > 0, totals, 1) for each in sums)]
+
+
 def _spans(marked: Array, labels: Any) -> str:
     edges = np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2)
-    spans = [" to ".join(listed([labels[at]]) for at in sorted({first, last - 1})) for first, last in edges]
+    spans = [" to ".join(_short(labels[at]) for at in sorted({first, last - 1})) for first, last in edges]
     return f"time{'s' * int(marked.sum() > 1)} {', '.join(spans[:5])}{', ...' * (len(spans) > 5)}"
 
 
-def _separation_notes(
-    kind: Kind, y: Array, mean: Array, mass: Array, explained: Array, shared: bool
-) -> list[str]:
+def _separation_notes(kind: Kind, y: Array, mean: Array, mass: Array, explained: Array) -> list[str]:
     remedy = "only the penalty sets the size of the coefficients: fix a larger lam."
     near = np.minimum(mean - kind.low, kind.high - mean) < _EDGE * np.average(y, weights=mass)
     if count := np.count_nonzero(near & ~explained):
@@ -140,15 +156,13 @@ def _separation_notes(
         ]
     if kind.high != 1:
         return []
-    if not shared:
-        y, mean, explained = (each.reshape(-1, 1) for each in (y, mean, explained))
     hits, misses = (y > 0) & ~explained, (y < 1) & ~explained
-    apart = mean.min(axis=0, where=hits, initial=np.inf) > mean.max(axis=0, where=misses, initial=-np.inf)
+    gaps = mean.min(axis=0, where=hits, initial=np.inf) - mean.max(axis=0, where=misses, initial=-np.inf)
     ones, zeros = hits.sum(axis=0), misses.sum(axis=0)
     orderings = gammaln(ones + zeros + 1) - gammaln(ones + 1) - gammaln(zeros + 1)
     # Along a curve, a good fit orders the outcomes at some time or other by chance.
     needed = 0.0 if y.shape[1] == 1 else 2 * np.log(y.shape[1] / _CHANCE)
-    if not (count := np.count_nonzero(apart & (orderings > needed))):
+    if not (count := np.count_nonzero((gaps > 1e-12) & (orderings > needed))):
         return []
     where = f" at {count} of {y.shape[1]} times" * (y.shape[1] > 1)
     return [f"The terms separate the outcomes completely{where}, so {remedy}"]

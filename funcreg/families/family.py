@@ -146,13 +146,13 @@ class Family:
         extra = (mass * exposure).sum() / np.count_nonzero(mass)
         pooled = exposure * (total.sum(axis=0) + extra * overall) / ((mass * exposure).sum(axis=0) + extra)
         means = np.where(mass > 0, (np.maximum(y, 0) + pooled) / 2, pooled)
-        return self.glm.link(np.clip(means, *self._mean_bounds(y)))
+        return self.to_link(np.clip(means, *self._mean_bounds(y)))
 
     def linearize(self, y: Array, link: Array) -> tuple[Array, Array]:
         """Return the working response, with the offset in it, and the working weight for a mass of 1."""
         if self.is_linear:
             return y, np.ones(y.shape)
-        link = np.clip(link, *np.sort(self.glm.link(self._mean_bounds(y))))
+        link = np.clip(link, *np.sort(self.to_link(self._mean_bounds(y))))
         means = self.glm.link.inverse(link)
         slope = means if self.link_name == "log" else self.glm.link.inverse_deriv(link)
         return link + (y - means) / slope, slope / self.glm.variance(means) * slope
@@ -163,6 +163,11 @@ class Family:
             return link
         with np.errstate(over="ignore", divide="ignore"):
             return self.glm.link.inverse(np.clip(link, *self._link_range))
+
+    def to_link(self, mean: Array) -> Array:
+        """Undo `mean`."""
+        # statsmodels' logarithm stops at 1e-16, which a response in small units can lie below.
+        return mean if self.is_linear else np.log(mean) if self.link_name == "log" else self.glm.link(mean)
 
     def slope(self, link: Array) -> Array:
         """Return the derivative of the mean with respect to the linear predictor."""
@@ -201,7 +206,7 @@ class Family:
         inside = (means > low) & (means < high)
         forward, back = (logit, expit) if binomial else (np.log, np.exp)
         level, change = forward(means[inside]), (proposed - link)[inside]
-        limits = [self.glm.link(back(level + sign * _LARGEST_STEP)) - link[inside] for sign in (-1, 1)]
+        limits = [self.to_link(back(level + sign * _LARGEST_STEP)) - link[inside] for sign in (-1, 1)]
         return float(1 / max(np.max(change / limit, initial=1.0) for limit in limits))
 
     def update(self, y: Array, link: Array, mass: Array, edf: float = 0.0) -> "Family":
@@ -292,7 +297,7 @@ class Family:
     ) -> list[str]:
         """Report a response that suits another family, and outcomes that push the estimate to infinity.
 
-        `times` is as in `check`, and `factors` holds each subject's level of the categorical predictors.
+        `times` labels the columns, and `factors` holds each subject's level of the categorical predictors.
         A linear model needs no `mean`, and `mass` may be None if every point has a mass of 1.
         """
         if self.name == "gaussian":

@@ -65,7 +65,7 @@ def gic(fit: Solution, n_nu: int) -> float:
     trace = (
         count * norms.mean() - np.sum(gradient * system.solve(gradient, 1e-6)) / count + fit.level_edf.sum()
     )
-    if n_nu:
+    if n_nu and fit.family.is_linear:
         block = _ErrorBlock(fit)
         penalized = block.scores + np.einsum("apl,pl->a", block.shifts, gradient) / count
         trace += block.scale * np.sum(penalized * block.solve(block.scores))
@@ -77,7 +77,7 @@ def gbic(fit: Solution, n_nu: int) -> float:
     fit = fit.under_kernel
     if not fit.system.penalty.any():
         return np.nan
-    if not n_nu:
+    if not (n_nu and fit.family.is_linear):
         return reml(fit, n_nu)
     # The paper's R is in nu itself, not in its logs, and is a mean over the curves.
     units = 2 * np.log(np.array(fit.kernel.nu)[list(fit.kernel.free)]) + np.log(fit.outcomes.count)

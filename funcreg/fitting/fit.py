@@ -18,6 +18,7 @@ from funcreg.design.design import Design
 from funcreg.design.functions import functions_at
 from funcreg.exceptions import DataError, ModelError, warn
 from funcreg.families import Family
+from funcreg.families.checks import pool_times
 from funcreg.fitting.adaptive import fit_adaptive
 from funcreg.fitting.checks import check_fit
 from funcreg.fitting.criteria import CRITERIA
@@ -308,10 +309,11 @@ def _family_notes(solution: Solution, design: Design, data: Dataset) -> list[str
         or column.dtype.kind not in "iuf"
         or f"C({name}" in coded
     }
-    times = obs.sampling.times
-    labels = response.time.labels(times) if response.time and times.ndim == 1 else times
-    means = solution.means(solution.residuals)
-    return family.notes(obs.y, means, obs.mass, response.expression.label, labels, factors)
+    times, mass, y, means = obs.sampling.times, obs.mass, obs.y, solution.means(solution.residuals)
+    if times.ndim == 2:
+        times, mass, y, means = pool_times(times, mass, y, means)
+    labels = response.time.labels(times) if response.time else None
+    return family.notes(y, means, mass, response.expression.label, labels, factors)
 
 
 def _check_response(recipe: Recipe, obs: Observations) -> None:

@@ -49,7 +49,7 @@ class _Fitter:
     def climb(self, model: ErrorModel, lam: float, tolerance: Tolerance | None) -> Solution:
         """Alternate from one start, or without a tolerance only solve there."""
         errors = replace(self.errors, model=model, thorough=True, tolerance=(tolerance or _FINE).gain / 10)
-        learn = tolerance is not None and not errors.is_fixed
+        learn = tolerance is not None and (not errors.is_fixed or self.loop.family.estimates_alpha)
         return self.loop.run(PaperPenalty(self.loop.blocks, lam), errors, None, tolerance or _FINE, learn)
 
     def best(self, lam: float, near: ErrorModel, tolerance: Tolerance) -> tuple[Solution, list[str]]:

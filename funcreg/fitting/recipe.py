@@ -90,8 +90,10 @@ class Recipe:
 
     @property
     def n_nu(self) -> int:
-        """The number of error parameters to estimate."""
-        if self.nu is not None or not self.family.is_linear:
+        """The number of error parameters to estimate. A family's alpha, or its free scale, is one."""
+        if not self.family.is_linear:
+            return int(self.family.estimates_alpha or not self.family.least_dispersion)
+        if self.nu is not None:
             return 0
         return 1 if self.is_scalar or self.errors == "iid" else 3
 

@@ -110,11 +110,14 @@ def _mean_curve(fit: Fit, training: Training, test: Dataset, at: Array) -> Array
         if times.ndim == 1
         else np.digitize(points, np.linspace(points.min(), points.max(), 26)[1:-1])
     )
-    totals = np.bincount(cells, mass)
-    centres, means = (
-        np.bincount(cells, mass * x)[totals > 0] / totals[totals > 0] for x in (points, values[seen])
-    )
+    totals, values = np.bincount(cells, mass), values[seen]
+    if family.kind.discrete:
+        # Half an event stands in at a time without any, where the first one would have an endless deviance.
+        half = np.minimum(0.5 / totals[cells], 0.5)
+        values = values + half * (np.bincount(cells, values) == 0)[cells]
+        values = values - half * (np.bincount(cells, values != family.kind.high) == 0)[cells]
+    centres, means = (np.bincount(cells, mass * x)[totals > 0] / totals[totals > 0] for x in (points, values))
     if (offset := outcome.offset(training.data, times)) is None:
         return np.atleast_2d(np.interp(at, centres, means))
-    levels = family.levels(values[seen], mass, np.broadcast_to(offset, seen.shape)[seen], cells)
+    levels = family.levels(values, mass, np.broadcast_to(offset, seen.shape)[seen], cells)
     return family.mean(np.interp(at, centres, levels[totals > 0]) + outcome.offset(test, at))
