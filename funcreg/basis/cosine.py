@@ -11,20 +11,31 @@ from funcreg.basis.base import Basis
 
 @dataclass(frozen=True)
 class CosineBasis(Basis):
-    """The functions of the discrete cosine transform, which are orthonormal over `size` even points."""
+    """The first functions of the discrete cosine transform, which are orthonormal over an even grid.
+
+    Attributes
+    ----------
+    points : int or None
+        The size of the grid, if it is larger than the basis.
+    """
+
+    points: int | None = None
 
     kind: ClassVar[str] = "cosine"
     is_spectral: ClassVar[bool] = True
 
     def _phases(self, u: Array) -> Array:
-        return np.outer((u * (self.size - 1) + 0.5) / self.size, np.pi * np.arange(self.size))
+        return np.outer(u + 0.5 / ((self.points or self.size) - 1), self._frequencies)
 
     @property
     def _frequencies(self) -> Array:
-        return np.pi * np.arange(self.size) * (1 - 1 / self.size)
+        return np.pi * np.arange(self.size) * (1 - 1 / (self.points or self.size))
 
     def _evaluate(self, u: Array, order: int = 0) -> Array:
-        values = np.cos(self._phases(u) + order * np.pi / 2) * (np.sqrt(2) * self._frequencies**order)
+        values = self._phases(u)
+        values += order * np.pi / 2
+        np.cos(values, out=values)
+        values *= np.sqrt(2) * self._frequencies**order
         values[:, 0] = order == 0
         return values
 

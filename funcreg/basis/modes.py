@@ -52,7 +52,9 @@ def full_basis(times: Array, period: float | None) -> Basis:
     domain, steps = (float(times[0]), float(times[-1])), np.diff(times)
     size = min(len(times := distinct_times(times)), MAX_BASIS_SIZE)
     if size > _LARGEST_SPLINE and np.ptp(steps) < 0.5 * steps.mean():
-        return CosineBasis(size, domain) if period is None else make_basis("fourier", size, domain, period)
+        if period is not None:
+            return make_basis("fourier", size, domain, period)
+        return CosineBasis(size, domain, points=len(times) if len(times) > size else None)
     return follow_times(make_basis("bspline", size, domain, period), times)
 
 

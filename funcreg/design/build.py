@@ -140,7 +140,12 @@ def _response_basis(time: Argument, curves: Curves, sizes: Sizes) -> Basis:
     if not curves.has_common_grid:
         return time.make_basis(sizes.basis, sizes.k or min(most, count_points(curves)))
     times = observed_times(curves)
-    if sizes.k is None and sizes.basis == "bspline" and len(times) == len(time.grid) <= most:
+    if (
+        sizes.k is None
+        and sizes.basis == "bspline"
+        and len(times) == len(time.grid)
+        and (len(times) <= most or most == MAX_BASIS_SIZE)
+    ):
         return full_basis(times, time.period)
     times = distinct_times(times)
     return follow_times(time.make_basis(sizes.basis, sizes.k or min(most, len(times))), times)

@@ -13,6 +13,7 @@ from functools import cache
 from typing import Any, Union, get_args, get_origin, get_type_hints
 
 from funcreg.basis import Basis
+from funcreg.basis.cosine import CosineBasis
 from funcreg.basis.curve_prior import CurveMoments, CurvePrior
 from funcreg.basis.knotted import KnottedBasis
 from funcreg.basis.smoother import Smoother
@@ -56,6 +57,7 @@ WORDS: dict[type, dict[str, str]] = {
     Axis: _same("name whole zone spellings unit freq columns aligned turn centre", counts="kind"),
     Basis: _same("size domain period"),
     KnottedBasis: _same("knots"),
+    CosineBasis: _same("points"),
     Smoother: _same("basis mean covariance level grid projection", variable="name", law="source"),
     CurvePrior: _same("mean covariance noise"),
     CurveMoments: _same("count mean covariance variance"),

@@ -14,7 +14,7 @@ from funcreg.exceptions import ModelError
 from funcreg.solvers.equations import Equations, Factorization, accumulate, curve_designs
 from funcreg.solvers.groups import Groups, find_groups
 from funcreg.solvers.observations import Observations
-from funcreg.solvers.problem import NOISE_FLOOR, Evidence, Marginal, Problem, System
+from funcreg.solvers.problem import NOISE_FLOOR, Details, Evidence, Marginal, Problem, System
 
 # Of one system. Cross-validation holds about fifteen matrices of that size.
 MAX_COEFFICIENTS = 2500
@@ -438,19 +438,17 @@ class DenseMarginal(Marginal):
         step = factor.solve(self._score - penalty * self._scaled)
         theta = self._scaled + step
         misfit = step @ (gram @ step - 2 * self._score) + penalty @ theta**2
-        edf = factor.edf(penalty)
 
         def curvature(changes: Array) -> Array:
             shifts = problem.to_flat(changes, positions) * theta
             products = factor.solve(shifts * penalty) @ (gram @ shifts.T)
             return (products + products.T) / 2
 
-        return Evidence(
-            float(misfit + factor.logdet - np.log(penalty[penalty > 0]).sum()),
-            problem.from_flat(penalty * theta**2, positions),
-            problem.from_flat(edf, positions),
-            curvature,
-        )
+        def details() -> Details:
+            squares, edf = problem.from_flat(np.array([penalty * theta**2, factor.edf(penalty)]), positions)
+            return squares, edf, curvature
+
+        return Evidence(float(misfit + factor.logdet - np.log(penalty[penalty > 0]).sum()), details)
 
     @cached_property
     def _complements(self) -> list[Equations]:

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
@@ -20,25 +21,38 @@ NOISE_FLOOR = 1e-6
 _INFORMATION_FLOATS = 10**6
 
 
-@dataclass(frozen=True, eq=False)
+Details: TypeAlias = tuple[Array, Array, Callable[[Array], Array]]
+
+
 class Evidence:
-    """The marginal likelihood at one prior.
+    """The marginal likelihood at one prior. Its derivatives are found only if the search goes on from there.
 
     Attributes
     ----------
     deviance : float
         Minus twice its logarithm, up to a constant.
-    squares, edf : ndarray of shape (p, L)
-        Each coefficient's square over its prior variance, and its effective degrees of freedom. Their
-        difference is the derivative of `deviance` in the log of the coefficient's prior precision.
-    curvature : callable
-        Gives the average information for (k, p, L) changes in those logs.
     """
 
-    deviance: float
-    squares: Array
-    edf: Array
-    curvature: Callable[[Array], Array]
+    def __init__(self, deviance: float, details: Callable[[], Details]) -> None:
+        self.deviance, self._find_details = deviance, details
+
+    @cached_property
+    def _details(self) -> Details:
+        return self._find_details()
+
+    @property
+    def squares(self) -> Array:
+        """The (p, L) squares of the coefficients over their prior variances."""
+        return self._details[0]
+
+    @property
+    def edf(self) -> Array:
+        """The (p, L) edf. Squares less edf is the derivative of `deviance` in the log prior precision."""
+        return self._details[1]
+
+    def curvature(self, changes: Array) -> Array:
+        """Return the average information for (k, p, L) changes in the log prior precision."""
+        return self._details[2](changes)
 
 
 class Marginal(ABC):

@@ -1,13 +1,13 @@
 """One ridge regression for each response mode, all on the same columns."""
 
-from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 
 import numpy as np
 from scipy.linalg import qr
 
 from funcreg._linalg import column_squares
-from funcreg._typing import Array
+from funcreg._typing import Array, Rows
 
 # A penalty of this size stands for infinity: the coefficient is zero.
 INACTIVE = 1e80
@@ -20,16 +20,27 @@ def is_active(penalty: Array) -> Array:
     return penalty.min(axis=1) < INACTIVE**0.5
 
 
-@dataclass(frozen=True, eq=False)
 class _Spectrum:
     """The eigenvectors of the covariance that the wide columns give the data, at some prior variances."""
 
-    wide: Array
-    variances: Array
-    vectors: Array
-    values: Array
-    # The root in the eigenvectors.
-    root: Array
+    def __init__(self, root: Array, is_wide: Array, variances: Array) -> None:
+        self.is_wide, self.variances, self.key = is_wide, variances, is_wide.tobytes()
+        scaled = root[:, is_wide] * np.sqrt(variances)
+        self.vectors = np.linalg.eigh(scaled @ scaled.T)[1] if len(variances) else np.eye(len(root))
+        # The root in the eigenvectors, and its wide and narrow columns.
+        self.root = self.vectors.T @ root
+        self.wide, self.narrow = self.root[:, is_wide], self.root[:, ~is_wide]
+        self.values = self.wide**2 @ variances
+        self.largest_gain = _LARGEST_RATIO / (self.values.max() or 1.0)
+        self.products = (self.narrow[:, :, None] * self.narrow[:, None]).reshape(len(root), -1)
+        self._turned: dict[int, tuple[Array, Array]] = {}
+
+    def turn(self, vectors: Array) -> Array:
+        """Return columns in the eigenvectors. A search asks for the same two again and again."""
+        if id(vectors) not in self._turned:
+            self._turned = dict(list(self._turned.items())[-1:])
+            self._turned[id(vectors)] = vectors, self.vectors.T @ vectors
+        return self._turned[id(vectors)][1]
 
 
 class Columns:
@@ -61,28 +72,29 @@ class Columns:
 
     def coordinates(self, rows: Array) -> Array | None:
         """Return all or some of the rows that the columns pool, as rows of Q; None is the identity."""
-        if np.array_equal(rows, self.columns):
-            return self.basis
-        return np.linalg.lstsq(self.root.T, rows.T, rcond=1e-9)[0].T
+        return self.basis if np.array_equal(rows, self.columns) else rows @ self._inverse
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return np.linalg.pinv(self.root, rtol=1e-9)
 
     def factorize(self, penalty: Array) -> "Ridges":
         """Return the systems ``Z'Z + diag(penalty[:, l])``."""
-        wide, variances, gains = self.shares.copy(), np.empty(0), np.zeros(penalty.shape[1])
-        if wide.any():
-            gains = 1 / penalty[np.argmax(wide)]
-            products = penalty[wide] * gains
-            wide[wide] = np.ptp(products, axis=1) <= 1e-9 * products[:, 0]
-            variances = 1 / penalty[wide, 0]
-            variances, gains = variances / variances.max(), gains * variances.max() / gains[0]
+        return self.factorize_rows(penalty, np.arange(len(penalty)), 1.0, slice(None))
+
+    def factorize_rows(self, precision: Array, rows: Array, noise: Array | float, probes: Rows) -> "Ridges":
+        """Do so for the penalty ``precision[rows] * noise``, whose form shows in the modes `probes` alone."""
+        wide, variances, gains = self.shares.copy(), np.empty(0), np.zeros(precision.shape[1])
+        if len(sharing := rows[wide]):
+            first = precision[sharing[0]]
+            ratios = first[probes] / precision[:, probes][sharing]
+            wide[self.shares] = is_product = (abs(ratios / ratios[:, :1] - 1) <= 1e-9).all(axis=1)
+            largest = (variances := ratios[is_product, 0]).max()
+            variances, gains = variances / largest, largest / (first * noise)
         last = self._last
-        if not (
-            last and np.array_equal(last.wide, wide) and np.all(abs(last.variances / variances - 1) < 1e-11)
-        ):
-            scaled = self.root[:, wide] * np.sqrt(variances)
-            vectors = np.linalg.eigh(scaled @ scaled.T)[1] if wide.any() else np.eye(len(scaled))
-            root = vectors.T @ self.root
-            self._last = last = _Spectrum(wide, variances, vectors, root[:, wide] ** 2 @ variances, root)
-        return Ridges(last, np.minimum(gains, _LARGEST_RATIO / (last.values.max() or 1.0)), penalty[~wide])
+        if not (last and last.key == wide.tobytes() and (abs(last.variances / variances - 1) < 1e-11).all()):
+            self._last = last = _Spectrum(self.root, wide, variances)
+        return Ridges(last, np.minimum(gains, last.largest_gain), precision[rows[~wide]] * noise)
 
 
 class Ridges:
@@ -92,39 +104,57 @@ class Ridges:
     """
 
     def __init__(self, spectrum: _Spectrum, gains: Array, narrow_penalty: Array) -> None:
-        self._spectrum, self._penalty = spectrum, narrow_penalty
-        self._wide, self._narrow = spectrum.root[:, spectrum.wide], spectrum.root[:, ~spectrum.wide]
-        self._prior = np.outer(spectrum.variances, gains)
-        self._keep = 1 / (1 + np.outer(spectrum.values, gains))
-        count = self._narrow.shape[1]
-        products = (self._narrow[:, :, None] * self._narrow[:, None]).reshape(len(self._narrow), count**2)
-        systems = (self._keep.T @ products).reshape(len(gains), count, count)
-        diagonals = np.einsum("lcc->lc", systems)
+        self._spectrum, self._gains, self._penalty = spectrum, gains, narrow_penalty
+        self._wide, self._narrow = spectrum.wide, spectrum.narrow
+        self._keep = 1 / (1 + spectrum.values[:, None] * gains)
+        count, systems = len(narrow_penalty), self._keep.T @ spectrum.products
         # The addition is of the size of the rounding error, and settles columns that repeat each other.
-        diagonals += narrow_penalty.T + 1e-13 * diagonals
+        systems[:, :: count + 1] += narrow_penalty.T + 1e-13 * systems[:, :: count + 1]
+        systems = systems.reshape(len(gains), count, count)
         lower = np.linalg.cholesky(systems) if count != 1 else np.sqrt(systems)
-        self._pivots = np.einsum("lcc->cl", lower) ** 2
+        self._pivots = lower.diagonal(0, 1, 2).T ** 2
         self._inverse_root = np.linalg.inv(lower) if count != 1 else 1 / lower
 
+    @cached_property
+    def _prior(self) -> Array:
+        return self._spectrum.variances[:, None] * self._gains
+
     def _solve_narrow(self, right: Array) -> Array:
-        stack = right.reshape(int(np.prod(right.shape[:-2])), *right.shape[-2:]).transpose(2, 0, 1)
+        if len(self._pivots) == 1:
+            return right / self._pivots
+        stack = right.reshape(prod(right.shape[:-2]), *right.shape[-2:]).transpose(2, 0, 1)
         return (stack @ self._inverse_root.mT @ self._inverse_root).transpose(1, 2, 0).reshape(right.shape)
 
     def _join(self, wide: Array, narrow: Array) -> Array:
-        result = np.empty((*wide.shape[:-2], len(self._spectrum.wide), wide.shape[-1]))
-        result[..., self._spectrum.wide, :], result[..., ~self._spectrum.wide, :] = wide, narrow
+        result = np.empty((*wide.shape[:-2], len(is_wide := self._spectrum.is_wide), wide.shape[-1]))
+        result[..., is_wide, :], result[..., ~is_wide, :] = wide, narrow
         return result
+
+    def leave(self, projected: Array) -> tuple[Array, Array]:
+        """Return the narrow columns' coefficients for Q'Y, and what the fit leaves of it, in the eigenvectors.
+
+        A search needs no more than this at most of its steps, and it costs nothing for each wide column.
+        """
+        rotated = self._spectrum.turn(projected)
+        narrow = self._solve_narrow(self._narrow.T @ (self._keep * rotated))
+        return narrow, self._keep * (rotated - self._narrow @ narrow)
+
+    def coefficients(self, narrow: Array, left: Array) -> Array:
+        """Return all (p, L) coefficients from what `leave` returned."""
+        return self._join((self._wide * self._spectrum.variances).T @ (left * self._gains), narrow)
+
+    def misfit(self, narrow: Array, left: Array) -> Array:
+        """Return each mode's squared residuals plus its penalty."""
+        return (left**2 / self._keep).sum(axis=0) + (self._penalty * narrow**2).sum(axis=0)
 
     def fit(self, projected: Array) -> tuple[Array, Array]:
         """Return the (p, L) coefficients for Q'Y, and the part of Q'Y that they leave."""
-        rotated = self._spectrum.vectors.T @ projected
-        narrow = self._solve_narrow(self._narrow.T @ (self._keep * rotated))
-        left = self._keep * (rotated - self._narrow @ narrow)
-        return self._join(self._prior * (self._wide.T @ left), narrow), self._spectrum.vectors @ left
+        narrow, left = self.leave(projected)
+        return self.coefficients(narrow, left), self._spectrum.vectors @ left
 
     def solve(self, right: Array) -> Array:
         """Solve for right-hand sides of shape (..., p, L)."""
-        wide = self._spectrum.wide
+        wide = self._spectrum.is_wide
         spread = self._prior * right[..., wide, :]
         seen = self._keep * (self._wide @ spread)
         narrow = self._solve_narrow(right[..., ~wide, :] - self._narrow.T @ seen)
@@ -133,41 +163,50 @@ class Ridges:
 
     @cached_property
     def _low_rank(self) -> Array:
-        """The (r, L, c) factor of what the narrow columns take from M."""
-        return (self._narrow @ self._inverse_root.mT).swapaxes(0, 1) * self._keep[:, :, None]
+        """The (c, r, L) factor of what the narrow columns take from M."""
+        return (self._narrow @ self._inverse_root.transpose(1, 2, 0)) * self._keep
 
     def _diagonal(self, rows: Array) -> Array:
         """Return ``u' M u`` for rows u in the eigenvectors, as (rows, L)."""
-        taken = (rows @ self._low_rank.reshape(len(self._keep), -1)).reshape(
-            len(rows), *self._low_rank.shape[1:]
-        )
-        return rows**2 @ self._keep - np.einsum("nlc,nlc->nl", taken, taken)
+        diagonal = rows**2 @ self._keep
+        for part in self._low_rank:
+            diagonal -= (rows @ part) ** 2
+        return diagonal
+
+    def rows(self, transposed: Array | None) -> Array:
+        """Return rows of Q, given as columns, in the eigenvectors; None stands for the identity."""
+        return self._spectrum.vectors if transposed is None else self._spectrum.turn(transposed).T
 
     def remainders(self, coordinates: Array | None) -> Array:
         """Return one minus the (n, L) leverages of rows of Q; None stands for the identity."""
-        if coordinates is None:
-            return np.maximum(self._diagonal(self._spectrum.vectors), 1e-14)
-        outside = np.maximum(1 - np.vecdot(coordinates, coordinates), 0)
-        return np.maximum(outside[:, None] + self._diagonal(coordinates @ self._spectrum.vectors), 1e-14)
+        vectors = self._spectrum.vectors
+        return self.remainders_of(vectors if coordinates is None else coordinates @ vectors)
+
+    def remainders_of(self, rows: Array) -> Array:
+        """Do so for rows in the eigenvectors."""
+        outside = 1 - np.vecdot(rows, rows)[:, None]
+        return np.maximum(outside * (outside > 1e-13) + self._diagonal(rows), 1e-14)
 
     def curvature(self, shifts: Array) -> Array:
         """Return the products ``(R a)' M (R b)``, summed over modes, of (k, p, L) coefficients."""
         moved = self._spectrum.root @ shifts
-        taken = (
-            (moved.transpose(2, 0, 1) @ self._low_rank.swapaxes(0, 1)).swapaxes(0, 1).reshape(len(moved), -1)
-        )
-        return (moved * self._keep).reshape(len(moved), -1) @ moved.reshape(
-            len(moved), -1
-        ).T - taken @ taken.T
+        taken = np.einsum("krl,crl->kcl", moved, self._low_rank).reshape(len(moved), -1)
+        flat = moved.reshape(len(moved), -1)
+        return (flat * self._keep.ravel()) @ flat.T - taken @ taken.T
 
     @cached_property
     def edf(self) -> Array:
         """The (p, L) effective degrees of freedom."""
-        narrow = 1 - self._penalty * np.sum(self._inverse_root**2, axis=1).T
+        narrow = 1 - self._penalty * (self._inverse_root**2).sum(axis=1).T
         return np.maximum(self._join(self._prior * self._diagonal(self._wide.T), narrow), 0)
+
+    @cached_property
+    def mode_edf(self) -> Array:
+        """Their sum in each mode."""
+        return (1 - self._keep).sum(axis=0) + (self._low_rank**2).sum(axis=(0, 1))
 
     @cached_property
     def log_ratio(self) -> float:
         """The log determinant of the systems minus that of the positive part of the penalty."""
-        narrow = np.log(self._pivots / np.where(self._penalty > 0, self._penalty, 1.0))
+        narrow = np.log(self._pivots / (self._penalty + (self._penalty == 0)))
         return float(narrow.sum() - np.log(self._keep).sum())

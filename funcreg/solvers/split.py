@@ -9,7 +9,7 @@ from scipy.linalg import cholesky, solve_triangular
 from funcreg._linalg import chunks, column_squares, eigenpairs
 from funcreg._typing import Array
 from funcreg.solvers.dense import DenseProblem, DenseSystem
-from funcreg.solvers.problem import NOISE_FLOOR, Evidence, Marginal, Problem, System
+from funcreg.solvers.problem import NOISE_FLOOR, Details, Evidence, Marginal, Problem, System
 from funcreg.solvers.ridge import Columns, Ridges, is_active
 
 _FOLDS = 10
@@ -99,10 +99,13 @@ class SplitMarginal(Marginal):
         curves = problem.curves
         assert isinstance(curves, SplitProblem)
         self._rows = slice(None) if curves.obs.is_clustered else curves.obs.typical_rows(_SCORED_CURVES)
-        self._scored = curves.weighted_columns[self._rows], self._targets_of(curves, theta)[self._rows]
+        targets = self._targets if curves is problem else self._targets_of(curves, theta)
+        self._scored = curves.weighted_columns[self._rows], targets[self._rows]
         self.units, self.noise = curves.obs.units[self._rows], np.ones(len(self._information))
-        self._parts: dict[bytes, tuple[Array, Array]] = {}
-        self._coordinates: dict[bytes, Array | None] = {}
+        self._parts: dict[bytes, _Part] = {}
+        self._rounding = 1e-28 * column_squares(self._targets) @ self._information / self._targets.size
+        # The priors of a search have two parameters along t, so a few modes show whether they agree.
+        self._probes = np.minimum([0, 1, len(self.noise) // 2, len(self.noise) - 1], len(self.noise) - 1)
         if least_noise is not None:
             residuals = self._targets - problem.weighted_columns @ theta
             self._set_noise(column_squares(residuals) / problem.obs.count)
@@ -112,53 +115,84 @@ class SplitMarginal(Marginal):
         return problem.weighted_columns @ theta + scores / self._information
 
     def _set_noise(self, variances: Array) -> None:
-        noise, rounding = variances * self._information, 1e-28 * np.mean(self._targets**2 * self._information)
-        self.noise = np.maximum(noise + NOISE_FLOOR * noise.mean() + rounding, self._least or 0.0)
+        noise = variances * self._information
+        floor = NOISE_FLOOR * noise.sum() / len(noise) + self._rounding
+        self.noise = np.maximum(noise + floor, self._least or 0.0)
 
-    def _fit(self, precision: Array) -> tuple[Array, Array, Ridges, Array, Array, Array]:
-        """Return the active columns, their penalty, systems and fit, and what is left in and off their span."""
-        active = is_active(penalty := precision * (self.noise / self._information))
-        columns, penalty = self._problem.columns(active), penalty[active]
+    def _fit(self, precision: Array) -> tuple["_Part", Ridges, Array, Array]:
+        """Return the active columns, their systems, and what `Ridges.leave` gives."""
+        scale = self.noise / self._information
+        # No mode has a smaller precision than the first.
+        active = is_active(precision[:, :1] * scale.min())
         if (key := active.tobytes()) not in self._parts:
-            self._parts[key] = columns.project(self._targets)
-        ridges = columns.factorize(penalty)
-        return active, penalty, ridges, *ridges.fit(self._parts[key][0]), self._parts[key][1]
+            self._parts[key] = _Part(self._problem.columns(active), active, self._targets, self._scored)
+        part = self._parts[key]
+        ridges = part.columns.factorize_rows(precision, part.rows, scale, self._probes)
+        return part, ridges, *ridges.leave(part.inside)
 
     def evidence(self, precision: Array) -> Evidence:
         """Return the marginal likelihood."""
-        active, penalty, ridges, theta, left, outside = self._fit(precision)
-        deviations = np.sqrt(self.noise / self._information)
-        squares, edf = np.zeros((2, *precision.shape))
-        squares[active], edf[active] = penalty * (theta / deviations) ** 2, ridges.edf
-        misfit = np.sum((column_squares(left) + outside) / deviations**2)
-        return Evidence(
-            float(misfit + squares.sum() + ridges.log_ratio),
-            squares,
-            edf,
-            lambda changes: ridges.curvature(changes[:, active] * (theta / deviations)),
-        )
+        part, ridges, narrow, left = self._fit(precision)
+        weights = self._information / self.noise
+
+        def details() -> Details:
+            theta = ridges.coefficients(narrow, left)
+            standardized = theta * np.sqrt(weights)
+            return (
+                precision * part.padded(theta**2),
+                part.padded(ridges.edf),
+                lambda changes: ridges.curvature(changes[:, part.rows] * standardized),
+            )
+
+        misfit = (ridges.misfit(narrow, left) + part.outside) @ weights
+        return Evidence(float(misfit + ridges.log_ratio), details)
 
     def measure_noise(self, precision: Array) -> float:
         """Measure each mode's noise anew, and return the mean change in its log."""
         if self._least is None:
             return 0.0
-        *_, ridges, _, left, outside = self._fit(precision)
-        before, freedom = self.noise, np.maximum(self._problem.obs.count - ridges.edf.sum(axis=0), 1e-3)
-        self._set_noise((column_squares(left) + outside) / freedom)
-        return float(np.average(abs(np.log(self.noise / before)), weights=ridges.edf.sum(axis=0) + 1e-9))
+        part, ridges, _, left = self._fit(precision)
+        before, edf = self.noise, ridges.mode_edf
+        freedom = np.maximum(self._problem.obs.count - edf, 1e-3)
+        self._set_noise((column_squares(left) + part.outside) / freedom)
+        return float(abs(np.log(self.noise / before)) @ (edf + 1e-9) / (edf + 1e-9).sum())
 
     def held_out(self, precision: Array) -> Array:
         """Return the squared errors of curves, each predicted without its unit."""
-        active, penalty, ridges, theta, *_ = self._fit(precision)
-        problem, (rows, targets) = self._problem, self._scored
-        residuals = targets - rows[:, active] @ theta
-        if problem.obs.is_clustered:
-            residuals += problem.fold_shifts(active, penalty, residuals)
+        part, ridges, _, left = self._fit(precision)
+        coordinates, unexplained = part.scored
+        rows = ridges.rows(coordinates)
+        residuals = unexplained + rows @ left
+        if self._problem.obs.is_clustered:
+            penalty = precision[part.rows] * (self.noise / self._information)
+            residuals += self._problem.fold_shifts(part.active, penalty, residuals)
         else:
-            if (key := active.tobytes()) not in self._coordinates:
-                self._coordinates[key] = problem.columns(active).coordinates(rows[:, active])
-            residuals /= ridges.remainders(self._coordinates[key])
+            residuals /= ridges.remainders_of(rows)
         return residuals**2 @ self._information
+
+
+class _Part:
+    """The targets of a search, inside and outside the span of the active columns."""
+
+    def __init__(self, columns: Columns, active: Array, targets: Array, scored: tuple[Array, Array]) -> None:
+        self.columns, self.active, self.rows, self._scored = columns, active, np.flatnonzero(active), scored
+        self.inside, self.outside = columns.project(targets)
+
+    def padded(self, values: Array) -> Array:
+        """Place the active columns' values among zeros."""
+        if len(values) == len(self.active):
+            return values
+        whole = np.zeros((len(self.active), values.shape[1]))
+        whole[self.rows] = values
+        return whole
+
+    @cached_property
+    def scored(self) -> tuple[Array | None, Array | float]:
+        """The scored curves' coordinates in the span, as columns, and their targets outside it."""
+        columns, targets = self._scored
+        if (coordinates := self.columns.coordinates(columns[:, self.active])) is None:
+            return None, 0.0
+        return coordinates.T, targets - coordinates @ self.inside
 
 
 class SplitSystem(System):
