@@ -16,7 +16,7 @@ from funcreg.covariance.estimate import estimate_errors
 from funcreg.covariance.kernels import KERNELS, ErrorModel, find_kernel
 from funcreg.covariance.precision import Precision
 from funcreg.covariance.sampling import Sampling
-from funcreg.covariance.weighting import Weighting
+from funcreg.covariance.weighting import SpectralCovariance, Weighting
 from funcreg.exceptions import ModelError, suggest
 from funcreg.tuning import TUNING
 
@@ -162,14 +162,14 @@ class LearnedErrors(Errors):
     ----------
     nodes, deviations : ndarray
         Some times, and the standard deviation there relative to its mean.
-    standardized : ErrorModel or ndarray
+    standardized : ErrorModel, SpectralCovariance or ndarray
         The kernel, or the (m, m) covariance, of the residuals divided by it.
     """
 
     period: float | None = None
     nodes: Array | None = None
     deviations: Array | None = None
-    standardized: ErrorModel | Array | None = None
+    standardized: ErrorModel | SpectralCovariance | Array | None = None
 
     name: ClassVar[str] = "learned"
 
@@ -184,11 +184,15 @@ class LearnedErrors(Errors):
             start = self.standardized if isinstance(self.standardized, ErrorModel) else None
             found = estimate_errors(DEFAULT_KERNEL, self.period, sampling, rows, start=start, tolerance=1e-3)
             return replace(learned, standardized=found.errors)
-        waves = dct(np.eye(len(nodes)), norm="ortho") if residuals.waves is None else residuals.waves
-        spectrum = np.sum((rows @ waves) ** 2, axis=0) / count
+        transformed = dct(rows, norm="ortho") if residuals.waves is None else rows @ residuals.waves
+        spectrum = column_squares(transformed) / count
         share = 1 / (1 + (TUNING.curves_per_time * len(nodes) / count) ** 2)
-        matrix = (1 - share) * (waves * spectrum) @ waves.T + share * rows.T @ rows / count
-        matrix[np.diag_indices(len(nodes))] += _LEAST_VARIANCE * spectrum.mean() or np.finfo(float).eps ** 2
+        variances = (1 - share) * spectrum + (_LEAST_VARIANCE * spectrum.mean() or np.finfo(float).eps ** 2)
+        if residuals.waves is None and len(rows) < len(nodes):
+            matrix = SpectralCovariance(variances, np.sqrt(share / count) * transformed)
+        else:
+            waves = dct(np.eye(len(nodes)), norm="ortho") if residuals.waves is None else residuals.waves
+            matrix = (waves * variances) @ waves.T + share * rows.T @ rows / count
         return replace(learned, standardized=matrix)
 
     def by_mode(self, residuals: Residuals, psi: Array) -> "LearnedErrors":
@@ -211,6 +215,8 @@ class LearnedErrors(Errors):
         scale = (1.0 if scale is None else scale) / self._deviation(sampling.times)
         if isinstance(self.standardized, ErrorModel):
             return Weighting(weights, scale, Precision(sampling, self.standardized))
+        if isinstance(self.standardized, SpectralCovariance):
+            return Weighting(weights, scale, self.standardized)
         root = invert_cholesky(np.array(self.standardized)[None])[0]
         return Weighting(weights, scale, root.T @ root)
 
@@ -219,6 +225,8 @@ class LearnedErrors(Errors):
         assert self.standardized is not None and self.nodes is not None
         if isinstance(self.standardized, ErrorModel):
             inner = self.standardized.covariance(times)
+        elif isinstance(self.standardized, SpectralCovariance):
+            inner = self.standardized.at(np.searchsorted(self.nodes, times))
         else:
             inner = self.standardized[np.ix_(*[np.searchsorted(self.nodes, times)] * 2)]
         return inner * np.outer(self._deviation(times), self._deviation(times))

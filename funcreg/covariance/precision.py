@@ -1,17 +1,90 @@
-"""The inverse covariance of every curve's errors, as an operator."""
+"""The inverse covariance of every curve's errors as an operator, and the Gaussian likelihood.
 
+With Sigma = scale * (C(nu2) + ratio * I), derivatives are in the logs of (scale, nu2, ratio), where those of
+Sigma / scale are V, D and ratio * I.
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from funcreg._typing import Array, Rows
+from funcreg.covariance.factors import Block, Dense, Shape, WithGaps, inner
 from funcreg.covariance.kernels import KERNELS, ErrorModel
-from funcreg.covariance.likelihood import block_terms, weighted
 from funcreg.covariance.sampling import KEPT_FLOATS, Sampling
 
 _ALL = slice(None)
 # The logs of (scale, nu2, ratio) as linear functions of the logs of the free nu, by their number.
 _JACOBIANS = {1: np.array([[1.0], [0], [0]]), 3: np.array([[1.0, 0, 0], [0, 1, 0], [-1, 0, 1]])}
+
+
+class Terms:
+    """The parts of one block's log-likelihood and its derivatives that do not involve the scale.
+
+    With a = P r and S_j the j-th derivative of Sigma / scale, a curve's j-th score is
+    (a' S_j a / scale - tr P S_j) / 2. Per-pattern arrays have one row if the curves share a pattern.
+    """
+
+    def __init__(self, block: Block, shape: Shape, residuals: Array) -> None:
+        self.block, self.ratio, self.factor = block, shape.ratio, shape.factor(block)
+        self.residuals = block.gather(residuals[:, :, None])
+        self.solved = self.factor.solve(self.residuals)
+        self.squares = inner(self.solved, self.residuals)
+
+    @cached_property
+    def directions(self) -> Array:
+        """S_j a for each curve and j."""
+        slope = self.factor.differentiate(self.solved, 1)
+        return np.concatenate([self.residuals, slope, self.ratio * self.solved], axis=1)
+
+    @cached_property
+    def mixed(self) -> Array:
+        """P S_j a for each curve and j."""
+        return np.concatenate([self.solved, self.factor.solve(self.directions[:, 1:])], axis=1)
+
+    @cached_property
+    def products(self) -> Array:
+        """The products a' S_j P S_k a for each curve. Those with j = 0 are a' S_k a."""
+        return self.mixed @ self.directions.transpose(0, 2, 1)
+
+    @cached_property
+    def traces(self) -> Array:
+        """The trace of P S_j for each pattern and j."""
+        pd, p = self.factor.traces()
+        traces = np.empty((len(p), 3))
+        traces[:, 0], traces[:, 1], traces[:, 2] = self.block.counts, pd, self.ratio * p
+        return traces
+
+    def total(self, values: Array) -> Array:
+        """Return the sum over the curves of values that are given for each pattern."""
+        return values.sum(axis=0) * (len(self.squares) / len(values))
+
+    def hessian(self, scale: float, multiplicity: float = 1.0) -> Array:
+        """Return the observed Hessian, summed over curves, when a row stands for ``multiplicity`` curves."""
+        products = self.products.sum(axis=0)
+        pe, pdpd, pdp, pp = (float(self.total(trace)) for trace in self.factor.second_traces())
+        # Twice the derivative of the scores' trace part, then of their quadratic part.
+        cross, nugget = self.ratio * pdp, self.ratio**2 * pp - self.total(self.traces)[2]
+        from_traces = np.array([[0, 0, 0], [0, pdpd - pe, cross], [0, cross, nugget]])
+        second = np.diag(
+            [0, inner(self.solved, self.factor.differentiate(self.solved, 2)).sum(), products[0, 2]]
+        )
+        second[0] = second[:, 0] = products[0]
+        return (multiplicity * from_traces + (second - products - products.T) / scale) / 2
+
+
+def block_terms(sampling: Sampling, shape: Shape, residuals: Array) -> Iterator[Terms]:
+    """Yield the terms of each block in turn, for residuals that are already weighted."""
+    for block in sampling.blocks(shape):
+        yield Terms(block, shape, residuals)
+
+
+def weighted(residuals: Array, weights: Array | None) -> Array:
+    """Return the residuals rescaled so that every curve has weight one."""
+    residuals = np.asarray(residuals, dtype=float)
+    return residuals if weights is None else residuals * np.sqrt(weights)[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +171,20 @@ class Precision:
             matrices = part._shape.factor(block).information(block.gather(data))
             result[block.rows] = (matrices + matrices.transpose(0, 2, 1)) / (2 * self._scale)
         return result
+
+    def total(self, weights: Array) -> Array:
+        """Return the (m, m) sum of ``w_i Sigma_i^-1`` for short curves with gaps in one grid."""
+        points, whole = len(self.sampling.times), None
+        total, lost, mass = np.zeros((points, points)), np.zeros((points, points)), 0.0
+        for block in self.sampling.blocks(self._shape):
+            factor, own = self._shape.factor(block), weights[block.rows]
+            if isinstance(factor, WithGaps):
+                whole, mass = factor.whole.inverse[0], mass + own.sum()
+                lost += factor.lost(own, points)
+            else:
+                assert isinstance(factor, Dense)
+                total += factor.total(own, points)
+        return (total if whole is None else total + mass * whole - whole @ lost @ whole) / self._scale
 
     def loglik(self, residuals: Array, weights: Array | None = None) -> Array:
         """Return each curve's log-likelihood, with all constants, for the covariance ``Sigma_i / w_i``."""

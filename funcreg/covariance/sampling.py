@@ -6,15 +6,23 @@ from functools import cached_property
 import numpy as np
 
 from funcreg._typing import Array, Rows
-from funcreg.covariance.blocks import Block, Factor, Shape
-from funcreg.covariance.exact import Dense, Gappy, Independent, leading
-from funcreg.covariance.inducing import N_NODES, Inducing
+from funcreg.covariance.factors import (
+    N_NODES,
+    Block,
+    Dense,
+    Factor,
+    Independent,
+    Inducing,
+    Shape,
+    WithGaps,
+    leading,
+)
 from funcreg.covariance.kernels import Kernel
 
 LONGEST_EXACT = 600  # observed points in a curve
-KEPT_FLOATS = 2**25  # factorizations beyond this are recomputed at each use
+KEPT_FLOATS = 2**26  # factorizations beyond this are recomputed at each use
 _BLOCK_FLOATS = 2**15
-_METHODS: tuple[type[Factor], ...] = (Dense, Gappy, Inducing)
+_METHODS: tuple[type[Factor], ...] = (Dense, WithGaps, Inducing)
 
 
 class Sampling:
@@ -51,6 +59,8 @@ class Sampling:
         same = last and (last.kernel, last.period) == (kernel, period)
         if last and same and abs(last.nu2 - nu2) <= 1e-14 * nu2 and abs(last.ratio - ratio) <= 1e-14 * ratio:
             return last
+        if last and self.counts @ self.counts > KEPT_FLOATS // 16:
+            last.forget()
         self._last = Shape(kernel, period, nu2, ratio)
         return self._last
 
@@ -84,11 +94,11 @@ class Sampling:
             packed = np.ascontiguousarray(np.packbits(self.observed, axis=1))
             keys = packed.view(f"V{packed.shape[1]}").ravel()
             _, pattern, repeats = np.unique(keys, return_inverse=True, return_counts=True)
-            gappy = (2 * counts > m) & (16 < m <= LONGEST_EXACT)
-            each = _work(np.where(gappy, m - counts, np.minimum(counts, N_NODES)))
+            few_gaps = (2 * counts > m) & (16 < m <= LONGEST_EXACT)
+            each = _work(np.where(few_gaps, m - counts, np.minimum(counts, N_NODES)))
             frequent = repeats[pattern] * each > 200 + _work(np.minimum(counts, LONGEST_EXACT))
             group = np.where(frequent & (repeats[pattern] > 1), pattern, -1)
-            method[gappy & (group < 0)] = 1
+            method[few_gaps & (group < 0)] = 1
         return method, np.select([method == 0, method == 1], [counts, m - counts], N_NODES), group
 
     @cached_property
@@ -163,5 +173,6 @@ def _floats(block: Block) -> int:
     patterns = len(block.counts)
     if block.method is Inducing:
         return patterns * N_NODES**2 + 7 * block.times.size
-    size = block.times.shape[1] - (block.counts.min() if block.method is Gappy else 0)
-    return int(3 * patterns * size**2)
+    if block.method is WithGaps:
+        return int(2 * patterns * (block.times.shape[1] - block.counts.min()) ** 2)
+    return patterns * block.times.shape[1] ** 2

@@ -1,11 +1,39 @@
 """The working precision W of the curves, as an operator."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy.fft import dct, idct
 
+from funcreg._linalg import invert_cholesky
 from funcreg._typing import Array, Rows
 from funcreg.covariance.precision import Precision
+from funcreg.covariance.sampling import LONGEST_EXACT
+
+
+@dataclass(frozen=True, eq=False)
+class SpectralCovariance:
+    """A covariance of long curves that is ``diag(variances) + rows' rows`` in the cosine transform."""
+
+    variances: Array
+    rows: Array
+
+    @cached_property
+    def _taken(self) -> Array:
+        """What the rows take from the inverse, by Woodbury's identity."""
+        scaled = self.rows / self.variances
+        return invert_cholesky((np.eye(len(scaled)) + scaled @ self.rows.T)[None])[0] @ scaled
+
+    def solve(self, curves: Array) -> Array:
+        """Multiply (n, m) curves by the inverse."""
+        waves = dct(curves, norm="ortho")
+        return idct(waves / self.variances - waves @ self._taken.T @ self._taken, norm="ortho")
+
+    def at(self, places: Array) -> Array:
+        """Return the covariance at some places of the grid."""
+        waves = dct(1.0 * (places[:, None] == np.arange(len(self.variances))), norm="ortho")
+        return (waves * self.variances) @ waves.T + (shared := waves @ self.rows.T) @ shared.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,13 +45,13 @@ class Weighting:
     weights : ndarray of shape (n,)
     scale : ndarray of shape (m,) or (n, m), or None
         The diagonal of S, zero at unobserved places.
-    inverse : Precision, ndarray of shape (m, m), or None
-        P: the inverse of a kernel at each curve's times, one matrix for all, or the identity.
+    inverse : Precision, SpectralCovariance, ndarray of shape (m, m), or None
+        P: the inverse of a kernel at each curve's times, of one covariance for all, or the identity.
     """
 
     weights: Array
     scale: Array | None = None
-    inverse: Precision | Array | None = None
+    inverse: Precision | SpectralCovariance | Array | None = None
 
     @property
     def is_shared(self) -> bool:
@@ -48,15 +76,29 @@ class Weighting:
             stack = np.moveaxis((rows * scale).reshape(-1, *rows.shape[-2:]), 0, 2)
             rows = np.moveaxis(self.inverse.apply(stack), 2, 0).reshape(rows.shape)
         elif self.inverse is not None:
-            rows = ((rows * scale).reshape(-1, rows.shape[-1]) @ self.inverse).reshape(rows.shape)
+            rows = self._solve(rows * scale)
         else:
             return rows * (self.weights[:, None] * scale**2)
         return rows * (self.weights[:, None] * scale)
+
+    def _solve(self, rows: Array) -> Array:
+        flat, inverse = rows.reshape(-1, rows.shape[-1]), self.inverse
+        solved = inverse.solve(flat) if isinstance(inverse, SpectralCovariance) else flat @ inverse
+        return solved.reshape(rows.shape)
+
+    def total(self, points: int) -> Array | None:
+        """Return the (m, m) sum of the W_i of curves with gaps in one grid, or None if that is not cheap."""
+        inverse, scale = self.inverse, np.ones(points) if self.scale is None else self.scale
+        if self.is_shared or scale.ndim == 2 or not isinstance(inverse, Precision):
+            return None
+        if inverse.sampling.times.ndim == 2 or points > LONGEST_EXACT or not inverse.errors.nu[0]:
+            return None
+        return scale[:, None] * inverse.total(self.weights) * scale
 
     def information(self, values: Array) -> Array:
         """Return ``Psi_i' W_i Psi_i / w_i`` for (m, L) or (n, m, L) values: (1, L, L) if it is shared."""
         values = values if self.scale is None else values * self.scale[..., None]
         if isinstance(self.inverse, Precision):
             return self.inverse.information(values)
-        products = values.mT @ (values if self.inverse is None else self.inverse @ values)
+        products = (values.mT if self.inverse is None else self._solve(values.mT)) @ values
         return products.reshape(-1, *products.shape[-2:])

@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from funcreg._linalg import chunks
-from funcreg._typing import Array
+from funcreg._typing import Array, Rows
 from funcreg.covariance.random_effects import Effects, Level, find_crossed
 from funcreg.covariance.weighting import Weighting
 from funcreg.solvers.observations import Observations
@@ -155,25 +155,45 @@ class Problem(ABC):
     def mean_information(self, modes: int) -> Array:
         """Return the (L, L) information about the first modes, for a curve of weight one."""
         obs, psi, weighting = self.obs, self.obs.psi.first(modes), self.weighting
-        if weighting.inverse is None and obs.sampling.times.ndim == 1:
-            return psi.values.T @ (self._time_weights[:, None] * psi.values)
-        rows = obs.typical_rows(max(_INFORMATION_FLOATS // (modes * max(modes, obs.y.shape[1])), 20))
+        if (mean := self._mean_weights) is not None:
+            return psi.values.T @ (mean @ psi.values if mean.ndim == 2 else mean[:, None] * psi.values)
+        rows = self._informative_rows(modes * max(modes, obs.y.shape[1]))
         part = weighting.take(rows)
         each = part.information(psi.take(rows).values)
         total = np.tensordot(part.weights, each, 1) if len(each) > 1 else part.weights.sum() * each[0]
         return total / self.curve_weights[rows].sum()
 
+    def _informative_rows(self, floats: int) -> Rows:
+        """Return the curves that stand for all, if each costs so many numbers."""
+        is_one = self.weighting.is_shared and self.obs.sampling.times.ndim == 1
+        return slice(1) if is_one else self.obs.typical_rows(max(_INFORMATION_FLOATS // floats, 12))
+
     @cached_property
-    def _time_weights(self) -> Array:
-        return self.weighting.diagonal(self.obs.y.shape[1]).sum(axis=0) / self.curve_weights.sum()
+    def _mean_weights(self) -> Array | None:
+        """The mean of W_i / a_i on a shared grid, or its diagonal if that is all, where it is cheap."""
+        weighting, points = self.weighting, self.obs.y.shape[1]
+        if self.obs.sampling.times.ndim == 2:
+            return None
+        total = (
+            weighting.diagonal(points).sum(axis=0) if weighting.inverse is None else weighting.total(points)
+        )
+        return None if total is None else total / self.curve_weights.sum()
 
     @cached_property
     def mode_information(self) -> Array:
         """The diagonal of the mean information."""
-        if self.weighting.inverse is None and self.obs.sampling.times.ndim == 1:
-            diagonal = self._time_weights @ self.obs.psi.values**2
+        psi, points = self.obs.psi, self.obs.y.shape[1]
+        if (mean := self._mean_weights) is None:
+            rows = self._informative_rows(psi.size * max(psi.size, points))
+            part, values, diagonal = self.weighting.take(rows), psi.take(rows).values, np.empty(psi.size)
+            functions = np.moveaxis(np.broadcast_to(values, (len(part.weights), points, psi.size)), 2, 0)
+            for modes in chunks(psi.size, functions[0].size):
+                diagonal[modes] = np.einsum("lnm,lnm->l", part.apply(functions[modes]), functions[modes])
+            diagonal /= self.curve_weights[rows].sum()
+        elif mean.ndim == 1:
+            diagonal = np.einsum("m,ml,ml->l", mean, psi.values, psi.values)
         else:
-            diagonal = np.diag(self.mean_information(self.obs.psi.size))
+            diagonal = np.einsum("ml,ml->l", mean @ psi.values, psi.values)
         return np.maximum(diagonal, 1e-14 * diagonal.max())
 
     def unit_scores(self, weighted: Array, units: Array, modes: int | None = None) -> Array:

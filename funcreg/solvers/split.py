@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
-from funcreg._linalg import chunks, column_squares, eigenpairs
+from funcreg._linalg import chunks, column_squares, eigenpairs, invert_cholesky
 from funcreg._typing import Array
 from funcreg.solvers.dense import DenseProblem, DenseSystem
 from funcreg.solvers.problem import NOISE_FLOOR, Details, Evidence, Marginal, Problem, System
@@ -17,6 +17,8 @@ _FOLDS = 10
 _SCORED_CURVES = 1000
 # The roughest modes are left at zero as long as they would add up to fewer degrees of freedom than this.
 _NEGLIGIBLE_EDF = 0.02
+# Modes with less edf than this count as orthogonal: the prior rules them, so their coupling hardly matters.
+_COUPLED_EDF, _COUPLED_MODES = 0.2, (48, 400)
 _MAX_ITERATIONS = 1000
 # Many right-hand sides are solved through one Cholesky factor of up to this size.
 _LARGEST_DIRECT = 1500
@@ -51,13 +53,17 @@ class SplitProblem(Problem):
     @cached_property
     def weighted_columns(self) -> Array:
         """The columns times the roots of the curves' weights."""
-        return self.obs.regressors.static * np.sqrt(self.curve_weights)[:, None]
+        static, weights = self.obs.regressors.static, self.curve_weights
+        return static if (weights == 1).all() else static * np.sqrt(weights)[:, None]
 
     def columns(self, active: Array, without: int = -1) -> Columns:
         """Return some columns, for all curves or for those outside one fold."""
         if (key := (active.tobytes(), without)) not in self._columns:
             rows = slice(None) if without < 0 else self.obs.units % _FOLDS != without
-            self._columns[key] = Columns(self.weighted_columns[rows][:, active], self.shares[active])
+            columns = self.weighted_columns[rows]
+            # The active columns are usually the first, and a slice of them needs no copy.
+            chosen = slice(active.sum()) if active[: active.sum()].all() else active
+            self._columns[key] = Columns(columns[:, chosen], self.shares[active])
         return self._columns[key]
 
     def fold_shifts(self, active: Array, penalty: Array, residuals: Array) -> Array:
@@ -219,6 +225,10 @@ class SplitSystem(System):
         """Turn scores of the modes into scores of the directions."""
         return scores / self._scale
 
+    def _out_of(self, scores: Array) -> Array:
+        """Undo `_into`."""
+        return scores * self._scale
+
     def _back(self, coefficients: Array) -> Array:
         """Turn coefficients of the directions into coefficients of the modes."""
         return coefficients / self._scale
@@ -290,7 +300,17 @@ class SplitSystem(System):
     def draw_scores(self, rng: np.random.Generator, count: int) -> Array:
         """Draw (count, p, L) scores whose covariance is the mean information."""
         noise = self._columns.root.T @ rng.standard_normal((count, len(self._columns.root), self._modes))
-        return self._padded(noise @ np.linalg.inv(self._into(np.eye(self._modes))))
+        return self._padded(self._out_of(noise))
+
+
+def _transform(values: Array, matrix: Array, factors: Array) -> Array:
+    """Multiply the first few entries of the last axis by a matrix, and the others by their factors."""
+    flat = values.reshape(-1, values.shape[-1])
+    if len(matrix) == len(factors):
+        return (flat @ matrix).reshape(values.shape)
+    result = flat * factors
+    result[:, : len(matrix)] = flat[:, : len(matrix)] @ matrix
+    return result.reshape(values.shape)
 
 
 class IterativeSystem(SplitSystem):
@@ -304,17 +324,19 @@ class IterativeSystem(SplitSystem):
         self._pose(problem, penalty)
         sizes = column_squares(self._columns.root)
         signal = sizes[:, None] * problem.mode_information
-        tail = np.cumsum(np.sum(signal / (signal + penalty[self._active]), axis=0)[::-1])
-        self._modes = max(int(np.count_nonzero(tail > _NEGLIGIBLE_EDF)), 1)
+        shares = np.sum(signal / (signal + penalty[self._active]), axis=0)
+        self._modes = max(int(np.count_nonzero(np.cumsum(shares[::-1]) > _NEGLIGIBLE_EDF)), 1)
         self._own = penalty[self._active, : self._modes]
-        self._information = problem.mean_information(self._modes)
-        self._information[np.diag_indices(self._modes)] += 1e-10 * np.diag(self._information).mean()
+        coupled = np.clip(np.flatnonzero(shares > _COUPLED_EDF).max(initial=0) + 1, *_COUPLED_MODES)
+        self._information = problem.mean_information(min(coupled, self._modes))
+        self._information += 1e-10 * np.diag(self._information).mean() * np.eye(len(self._information))
+        self._scale = np.sqrt(problem.mode_information[: self._modes])
         self._find_directions(sizes)
         theta = self._level() if start is None else start[self._active, : self._modes]
         residuals = problem.residuals(self._padded(theta)[:, : self._modes])
         right = problem.obs.score(problem.weigh(residuals), self._modes)[self._active] - self._own * theta
         # A step that is lost in the rounding of the coefficients cannot be improved on.
-        rounding = 1e-26 * np.sum((self._columns.root @ theta) ** 2 * np.diag(self._information))
+        rounding = 1e-26 * np.sum((self._columns.root @ theta) ** 2 * self._scale**2)
         step, self.converged = self._iterate(right[None], tolerance, rounding)
         self.theta = self._padded(theta + step[0])
 
@@ -326,44 +348,50 @@ class IterativeSystem(SplitSystem):
         return free * np.sum(weighted * problem.obs.y) / (np.sum(weighted * shape) or 1.0)
 
     def _find_directions(self, sizes: Array) -> None:
-        own, wide = self._own, self._columns.shares
+        own, wide = self._own[:, : len(self._information)], self._columns.shares
         lower = cholesky(self._information, lower=True, check_finite=False)
         reference = own[np.argmax(wide) if wide.any() else -1]
         variances = 1 / np.maximum(reference, reference[reference > 0].min(initial=np.inf))
         vectors = eigenpairs((lower.T * variances) @ lower)[1][:, ::-1]
         self._directions = solve_triangular(lower, vectors, trans="T", lower=True, check_finite=False)
-        inverse, penalty = vectors.T @ lower.T, np.empty_like(own)
-        penalty[wide] = 1 / ((1 / own[wide]) @ inverse.T**2)
+        self._inverse = inverse = vectors.T @ lower.T
+        penalty = self._own / self._scale**2
+        coupled = penalty[:, : len(inverse)]
+        coupled[wide] = 1 / ((1 / own[wide]) @ inverse.T**2)
         # A narrow term's prior is far from diagonal in these directions, so it gets its own inverse.
         self._blocks = []
-        for row in np.unique(own[~wide], axis=0):
-            members = ~wide & np.all(own == row, axis=1)
+        for row in {row.tobytes(): row for row in self._own[~wide]}.values():
+            members = ~wide & np.all(self._own == row, axis=1)
             size = sizes[members].mean()
-            root = cholesky(size * self._information + np.diag(row), lower=True, check_finite=False)
-            root = solve_triangular(root, np.eye(len(root)), lower=True, check_finite=False)
-            self._blocks.append((members, root.T @ root))
-            penalty[members] = np.maximum(1 / np.sum((root @ inverse.T) ** 2, axis=0) - size, 1e-12 * size)
+            root = invert_cholesky((size * self._information + np.diag(row[: len(inverse)]))[None])[0]
+            self._blocks.append((members, root.T @ root, 1 / (size * self._scale**2 + row)))
+            coupled[members] = np.maximum(1 / column_squares(root @ inverse.T) - size, 1e-12 * size)
         self._factorize(penalty)
 
     def _into(self, scores: Array) -> Array:
-        return (scores.reshape(-1, self._modes) @ self._directions).reshape(scores.shape)
+        return _transform(scores, self._directions, 1 / self._scale)
+
+    def _out_of(self, scores: Array) -> Array:
+        return _transform(scores, self._inverse, self._scale)
 
     def _back(self, coefficients: Array) -> Array:
-        return (coefficients.reshape(-1, self._modes) @ self._directions.T).reshape(coefficients.shape)
+        return _transform(coefficients, self._directions.T, 1 / self._scale)
 
     def _precondition(self, right: Array) -> Array:
         result = np.zeros_like(right)
         if (wide := self._columns.shares).any():
             result = self._back(self._ridges.solve(self._into(right * wide[:, None])))
-        for members, inverse in self._blocks:
-            result[:, members] = right[:, members] @ inverse
+        for members, inverse, diagonal in self._blocks:
+            result[:, members] = _transform(right[:, members], inverse, diagonal)
         return result
 
     def _multiply(self, theta: Array) -> Array:
         problem, root = self.problem, self._columns.root
-        if problem.weighting.is_shared and problem.obs.sampling.times.ndim == 1:
+        is_mean = problem.weighting.is_shared and problem.obs.sampling.times.ndim == 1
+        if is_mean and len(self._information) == self._modes:
             return root.T @ (root @ theta) @ self._information + self._own * theta
-        columns, psi = problem.obs.regressors.static[:, self._active], problem.obs.psi.first(self._modes)
+        columns, psi = problem.obs.regressors.static, problem.obs.psi.first(self._modes)
+        columns = columns if self._active.all() else columns[:, self._active]
         result = self._own * theta
         for part in chunks(len(theta), problem.obs.y.size):
             result[part] += columns.T @ psi.contract(problem.weigh(psi.expand(columns @ theta[part])))
