@@ -57,7 +57,7 @@ class Weighting:
     def is_shared(self) -> bool:
         """Whether the curves' precisions are multiples of one matrix."""
         has_gaps = isinstance(self.inverse, Precision) and self.inverse.sampling.observed is not None
-        return not has_gaps and np.ndim(self.scale) < 2
+        return not has_gaps and (self.scale is None or self.scale.ndim < 2)
 
     def take(self, rows: Rows) -> "Weighting":
         """Return the precision of some of the curves."""

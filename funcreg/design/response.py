@@ -64,7 +64,11 @@ class Response:
             values = np.array([np.interp(grid, at[~np.isnan(row)], row[~np.isnan(row)]) for at, row in pairs])
         mean = values.mean(axis=0, dtype=float)
         parts = list(chunks(*values.shape))
-        axes = eigenpairs(sum((part := values[rows] - mean).T @ part for rows in parts))[1][:, ::-1]
+        if len(values) < values.shape[1]:
+            variances, scores = eigenpairs((centred := values - mean) @ centred.T)
+            return (scores * np.sqrt(variances))[:, ::-1][:, :most]
+        scatter = sum(((part := values[rows] - mean).T @ part for rows in parts), np.zeros((1, 1)))
+        axes = eigenpairs(scatter)[1][:, ::-1]
         return np.vstack([(values[rows] - mean) @ axes[:, :most] for rows in parts])
 
     def wrap(self, times: Array) -> Array:

@@ -150,10 +150,10 @@ class DenseProblem(Problem):
         order, total = np.argsort(-shares, kind="stable"), shares.sum()
         negligible = min(_NEGLIGIBLE_SHARE * total, max(0.1, 1e-4 * total**2))
         count, needed = (
-            np.count_nonzero(np.cumsum(shares[order[::-1]] ** power) > negligible) for power in (1, 2)
+            int(np.sum(np.cumsum(shares[order[::-1]] ** power) > negligible)) for power in (1, 2)
         )
         kept = min(count, max(needed, _FIRST_COEFFICIENTS)) if is_rough else count
-        return np.sort(order[: np.clip(kept, 1, most)]), float(shares[order[most:count]].sum())
+        return np.sort(order[: min(max(kept, 1), most)]), float(shares[order[most:count]].sum())
 
     def system(self, penalty: Array, start: Array | None = None, tolerance: float = 1e-8) -> "DenseSystem":
         """Solve at a penalty; with a rough `tolerance`, for the main coefficients alone."""
@@ -378,7 +378,7 @@ class DenseMarginal(Marginal):
         standardized[last.penalty.ravel() > 1e20 * problem.information.ravel()] = 0
         strongest = np.argsort(-standardized)[:_FIRST_COEFFICIENTS]
         strongest = strongest[standardized[strongest] > 2 * np.log(score.size) + 4]
-        most = min(np.count_nonzero(last.theta) + 2 * _FIRST_COEFFICIENTS, MAX_COEFFICIENTS)
+        most = min(int(np.count_nonzero(last.theta)) + 2 * _FIRST_COEFFICIENTS, MAX_COEFFICIENTS)
         wanted = problem.important(last.penalty / 2, most, is_rough=True)[0]
         self._equations = problem.equations(np.union1d(wanted, strongest))
         self._is_measured, self._last = is_measured, (np.empty(0), Factorization(np.eye(1), np.zeros(1)))

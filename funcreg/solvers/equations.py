@@ -1,7 +1,7 @@
 """Dense normal equations for some of the coefficients: their accumulation and their factorization."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy.linalg import lapack
@@ -109,10 +109,11 @@ def accumulate(obs: Observations, weighting: Weighting, positions: Array) -> Arr
         # The columns' products are added up over the curves at each time, or pair of times, first.
         values, starts = psi.values[:, modes], np.searchsorted(places, np.arange(len(used) + 1))
         for times in chunks(points, len(used) ** 2 * (1 if weighting.inverse is None else points), 2**21):
-            sums = sum(
+            parts = (
                 _time_products(regressors.take(rows).at_points(points, used), weighting.take(rows), times)
                 for rows in chunks(count, points * len(used))
             )
+            sums = reduce(np.add, parts)
             for j, members in enumerate(map(slice, starts, starts[1:])):
                 if weighting.inverse is None:
                     halves = sums[:, j][:, places] * values[times]

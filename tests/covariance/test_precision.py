@@ -11,7 +11,7 @@ from funcreg.exceptions import ModelError
 
 NU2 = {"gp": 30.0, "exponential": 3.0, "matern": 5.0}
 # The factorizations that each layout is meant to exercise.
-SHORT = {"complete": {"Dense"}, "gaps": {"Dense", "Gappy"}, "repeated": {"Dense"}, "own": {"Dense"}}
+SHORT = {"complete": {"Dense"}, "gaps": {"Dense", "WithGaps"}, "repeated": {"Dense"}, "own": {"Dense"}}
 LONG = {"long": {"Inducing"}, "long gaps": {"Inducing"}, "long own": {"Dense", "Inducing"}}
 
 
