@@ -31,6 +31,18 @@ class Tuning:
     # Rough features are damped by (1 + this * roughness) ** -0.5 before their principal components are taken,
     # so that measurement noise does not lead.
     component_smoothing: float = 0.01
+    # The normal prior on the kernel of nl(): a variable's log weight, its whitening, the log shape, and the
+    # log variances of the other terms and of the noise. It leans towards a broad kernel of the L2 distance.
+    kernel_centre: tuple[float, ...] = (-1.0, 0.0, 0.0, -1.0, -2.0)
+    kernel_spread: tuple[float, ...] = (2.0, 0.5, 1.5, 4.0, 4.0)
+    # Its distance takes one principal component for so many curves. Later ones belong to single training
+    # curves, which would look farther apart than new ones do.
+    curves_per_component: int = 5
+    # It keeps one eigenfunction for so many curves, within these bounds.
+    curves_per_eigenfunction: int = 2
+    eigenfunctions: tuple[int, int] = (60, 200)
+    # It leaves to the linear terms at least the components that hold this share of their variance.
+    linear_share: float = 0.99
     # The residuals' own covariance gets half the weight in the learned one at so many curves for each time.
     curves_per_time: float = 5.0
     # A surface is rarely as rough in all its arguments at once as the prior allows, so on average bands count

@@ -75,9 +75,9 @@ def read_data(
     scalars, either = [*formula.scalar_variables, *extra], [*formula.response.variables, *others]
     for special in formula.specials:
         names, kind = special.variables, KINDS[special.kind]
-        if not kind.takes_curve:
+        if not (kind.takes_curve or kind.takes_several):
             scalars += names
-        elif len(names) == 1 and not kind.takes_several:
+        elif len(names) == 1 and kind.takes_curve:
             curves += names
         else:
             either += names

@@ -52,6 +52,11 @@ class CoefficientMap:
     def of(cls, design: Design, term: str, s: object, t: object, centered: bool) -> "CoefficientMap":
         """Read the user's choice of term and grids."""
         block = design.block(term)
+        if any(design.factors[name].takes_several for name in block.factors):
+            raise ModelError(
+                f"{block.name} has no coefficient function, as its effect differs from subject to subject. "
+                "Use sensitivity or contrast to read it."
+            )
         if len(block.factors) > _MAX_ORDER:
             raise ModelError(
                 f"Coefficient functions go up to order {_MAX_ORDER}. Use predict for {block.name}."

@@ -60,7 +60,8 @@ def _predictors(design: Design, data: Dataset) -> Iterator[tuple[str, tuple[Arra
 
     for special in design.formula.specials:
         if not design.factors[special.name].is_grouping:
-            yield from ((each.label, read(each)) for each in special.expressions)
+            coded = design.factors[special.name].categories
+            yield from ((each.label, read(each)) for each in special.expressions if each.label not in coded)
     if design.formula.scalar_variables:
         scalars = design.scalar_columns(data)
         for block in design.fixed:

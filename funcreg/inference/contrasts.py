@@ -62,6 +62,8 @@ def levels_of(design: Design, name: str) -> list[Any] | None:
         if scalar.levels is not None and scalar.label in (name, f"C({name})"):
             return list(scalar.levels)
     for factor in design.factors.values():
+        if name in factor.categories:
+            return factor.categories[name]
         if factor.is_grouping and factor.argument and factor.argument.variable == name:
             return list(factor.argument.labels(factor.argument.grid).tolist())
     return None

@@ -39,7 +39,7 @@ def contrast_band(
     sides = [contrasts.read_setting(fit, side) for side in ([a] if b is None else [a, b])]
     if b is None and scale == "ratio":
         raise ModelError("A ratio needs two sides. Give b, or another scale.")
-    warn(dict.fromkeys(note for side in sides for note in _extrapolations(analysis, side)))
+    warn(dict.fromkeys(note for side in sides for note in extrapolations(analysis, side)))
     contrast = Contrast(fit, tuple(zip((1.0, -1.0), sides, strict=False)), times)
     title = " against ".join(describe(side) for side in sides)
     return family_bands(analysis, [contrast], [title], alpha, simultaneous, scale)[0]
@@ -80,7 +80,8 @@ def _shown(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
-def _extrapolations(analysis: Analysis, setting: Setting) -> list[str]:
+def extrapolations(analysis: Analysis, setting: Setting) -> list[str]:
+    """Return the notes on a setting that lies outside the training data."""
     design, before = analysis.fit.design, contrasts.anyone(analysis.fit)
     notes = [
         [*design.notes(d), *analysis.reach.notes(design, d)]

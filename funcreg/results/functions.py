@@ -375,13 +375,13 @@ def coefficient_band(
         (*mapping.arguments, time) if time else mapping.arguments,
         (*mapping.points, mapping.times) if time else mapping.points,
         covariance,
-        partial(_summed_errors, mapping, covariance, values.shape),
+        partial(summed_errors, mapping, covariance, values.shape),
     )
     lower, upper = values - critical * se, values + critical * se
     return Band(values, se, lower, upper, function.grids, alpha, bool(simultaneous), context)
 
 
-def _summed_errors(mapping: CoefficientMap, covariance: Covariance, shape: tuple, weights: Array) -> Array:
+def summed_errors(mapping: CoefficientMap, covariance: Covariance, shape: tuple, weights: Array) -> Array:
     """Return the covariance factor of a coefficient function's weighted sum along its last axis."""
     psi, support = (
         mapping.design.response.basis(mapping.times),

@@ -20,6 +20,7 @@ from funcreg.inference.analysis import Analysis
 from funcreg.inference.bands import check_level, prediction_errors
 from funcreg.inference.family_diagnostics import deviance_limits
 from funcreg.inference.mixed import NewGroups
+from funcreg.inference.reach import unresolved_variance
 from funcreg.results.functions import Band
 
 if TYPE_CHECKING:
@@ -147,6 +148,7 @@ class Prediction:
         level = alpha if simultaneous and not obs else None
         with one_thread():
             se, critical = prediction_errors(fit.design, covariance, self._data, self._times, level)
+            se = np.sqrt(se**2 + unresolved_variance(fit.design, fit.estimate.theta, self._data, self._times))
         if obs and not family.is_linear:
             spread, critical = self._for_new_curves(0 * se, alpha, simultaneous)
             means = family.mean(link)

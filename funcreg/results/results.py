@@ -20,6 +20,7 @@ from funcreg.results.display import Display
 from funcreg.results.findings import Finding, as_saved, find_all
 from funcreg.results.functions import Band, Coefficient, coefficient, coefficient_band
 from funcreg.results.prediction import Prediction, read_new
+from funcreg.results.sensitivity import sensitivity_band
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary2 import Summary
@@ -244,6 +245,54 @@ class Results(Display):
         ['re(region)', 'residual']
         """
         return mixed.variance_components(self._analysis, t)
+
+    def sensitivity(
+        self,
+        variable: str,
+        at: Any = None,
+        *,
+        s: Any = None,
+        t: Any = None,
+        alpha: float = 0.05,
+        simultaneous: bool = True,
+        scale: str = "response",
+    ) -> Band:
+        """Return a band for the derivative of the response at t by a predictor at s, through all terms.
+
+        A small change dx(s) of the curve moves the response at t by the integral of the sensitivity times
+        dx(s). For a model that is linear in the curve, this is its coefficient function.
+
+        Parameters
+        ----------
+        variable : str
+            A predictor curve, or a scalar that is a number.
+        at : mapping or data, optional
+            From predictors to one value or one curve, as in `contrast`. Those left out are averaged over the
+            training subjects. Given new data with several subjects, the average is over these.
+        s, t : sequence, optional
+            The times of the predictor and of the response. By default those of the training curves.
+        alpha : float
+            The share of studies in which the band may miss.
+        simultaneous : bool
+            Whether the band holds at all points at once.
+        scale : {"response", "link"}
+            For a family, whether the derivative is that of the mean or of its link.
+
+        Returns
+        -------
+        Band
+            With the axes s and t. It has no s for a scalar, or for a curve that stands in ``conc`` alone, and
+            no t for a scalar response. Random terms do not count.
+
+        Examples
+        --------
+        >>> import funcreg as fr
+        >>> data = fr.simulate(60, seed=1).data
+        >>> res = fr.fosr("y ~ f(x) + nl(x)", data).fit()
+        >>> res.sensitivity("x", s=[0.25, 0.5, 0.75], t=[0.4, 0.6]).estimate.shape
+        (3, 2)
+        """
+        return sensitivity_band(self._analysis, variable, at, s, t, alpha, simultaneous, scale)
 
     def partial_rsquared(
         self, folds: int = 5, *, seed: int = 0, n_jobs: int = 1, progress: bool | None = None

@@ -96,6 +96,21 @@ class Factor(ABC):
     def features(self, data: Dataset, times: Array) -> Array:
         """Return centred features: (n, K), or (n, m, K) at the response's `times` if they vary in time."""
 
+    @property
+    def label(self) -> str:
+        """Its variables, as the user wrote them."""
+        return self.expression.label
+
+    @property
+    def categories(self) -> dict[str, list]:
+        """The levels of those of its variables that are not numbers, unless it is a grouping."""
+        return {}
+
+    @property
+    def readers(self) -> tuple["Factor", ...]:
+        """The factors within it that each read one curve, and whose features are linear in that curve."""
+        return (self,) if self.takes_curve else ()
+
     def centre(self, times: Array) -> Array:
         """Return what was subtracted from the features, in a shape that broadcasts against them."""
         return np.zeros(len(self.roughness))
