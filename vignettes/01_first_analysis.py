@@ -4,38 +4,42 @@
 # **Does a station's temperature over the year tell us how much precipitation it gets, and when?**
 #
 # The data are daily averages at 35 stations, from Ramsay and Silverman, *Functional Data Analysis* (2005).
-# Each variable is a table with a row for each station and a column for each day.
+# Our question is about seasons, so we average them by month. Each variable is then a table with a row for
+# each station and a column for each month.
 
 # %%
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 
 import funcreg as fr
 
-weather = fr.datasets.canadian_weather()
+daily = fr.datasets.canadian_weather()
+month = pd.date_range("2001-01-01", periods=365).month.rename("month")
+weather = {name: daily[name].T.groupby(month).mean().T for name in ("temp", "precip")}
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
-weather["temp"].T.plot(ax=left, legend=False, linewidth=0.5, ylabel="temperature (°C)")
-weather["precip"].T.plot(ax=right, legend=False, linewidth=0.5, ylabel="precipitation (mm)")
+weather["temp"].T.plot(ax=left, legend=False, linewidth=0.6, ylabel="temperature (°C)")
+weather["precip"].T.plot(ax=right, legend=False, linewidth=0.6, ylabel="precipitation (mm a day)", logy=True)
 
 # %% [markdown]
 # ## The model
 #
-# `f(temp)` lets the temperature on every day s bear on the response on every day t:
+# `f(temp)` lets the temperature in every month s bear on the response in every month t:
 #
-# $$\sqrt{\mathrm{precip}(t)} = \alpha(t) + \int \mathrm{temp}(s)\,\beta(s, t)\,ds + \varepsilon(t).$$
+# $$\log \mathrm{precip}(t) = \alpha(t) + \int \mathrm{temp}(s)\,\beta(s, t)\,ds + \varepsilon(t).$$
 #
-# The square root evens out the noise, which is larger at wet stations; a logarithm would fail on the days
-# with 0 mm. `period=365` joins December to January, once for the predictor and once for the response. The
-# smoothness of α and β is chosen from the data.
+# The logarithm evens out the noise, which is larger at wet stations. `period=12` joins December to January,
+# once for the predictor and once for the response. The smoothness of α and β is chosen from the data.
 
 # %%
-res = fr.fosr("sqrt(precip) ~ f(temp, period=365)", weather, period=365).fit()
+res = fr.fosr("log(precip) ~ f(temp, period=12)", weather, period=12).fit()
 print(res.summary())
 
 # %% [markdown]
 # The p-value of `f(temp)` is tiny, so the two are related. R² is the share of the variation around the mean
-# curve that the model explains. It is about a half, and lower for held-out stations.
+# curve that the model explains. `edf`, the effective degrees of freedom, is about how many numbers a term has
+# spent on that.
 #
 # ## Which temperatures matter?
 
@@ -43,56 +47,44 @@ print(res.summary())
 figure = res.plot("f(temp)")
 
 # %%
-beta = res.coef("f(temp)").to_frame()
-late_winter = beta.loc[beta["s"].between(32, 90), "estimate"].mean()
-autumn = beta.loc[beta["s"].between(274, 334), "estimate"].mean()
-print(f"Mean β for February and March: {late_winter:+.4f}; for October and November: {autumn:+.4f}")
+beta = res.coef("f(temp)").to_frame().groupby("s")["estimate"].mean()
+print(beta.round(3).to_dict())
 
 # %% [markdown]
-# β is positive for autumn temperatures and negative for those of late winter. Read it as a contrast: of two
-# stations, the one whose seasons come later is the wetter. The sea delays the seasons, so this is likely a
-# mark of the coast, and not a cause of rain. With 35 stations, do not read the fine stripes.
-#
-# ## When, and where, does the model work?
-
-# %%
-by_day = res.rsquared_by_time()
-winter, summer = by_day[(by_day.index < 60) | (by_day.index > 334)].mean(), by_day.loc[152:243].mean()
-print(f"R² from December to February: {winter:.2f}; from June to August: {summer:.2f}")
-
-hardest = res.influence().nlargest(3, "held_out_rmse")
-print(hardest.round(2))
-
-# %%
-figure, axes = plt.subplots(1, 3, figsize=(9, 2.8), sharey=True, layout="constrained")
-for ax, station in zip(axes, ["Montreal", "Resolute", "Pr. Rupert"], strict=True):
-    ax.plot(np.sqrt(weather["precip"].loc[station]), ".", color="0.6", markersize=2)
-    ax.plot(res.fittedvalues.loc[station])
-    ax.set(title=station, xlabel="day")
-axes[0].set(ylabel="√precipitation")
-
-# %%
-figure = res.plot_diagnostics()
-
-# %% [markdown]
-# Winter is explained much better than summer. Prince Rupert is the hardest station: it is far wetter than its
-# temperatures suggest.
+# β is positive for the temperatures of late autumn, and negative for those of late winter. Read it as a
+# contrast: of two stations, the one whose seasons come later is the wetter. The sea delays the seasons, so
+# this is likely a mark of the coast, and not a cause of rain. Neighbouring months have nearly the same
+# temperatures, so 35 stations cannot single out one of them.
 #
 # ## Would it predict a new station?
 #
 # `cross_validate` repeats the whole fit, with the choice of smoothness, without each fifth of the stations.
+# `influence` names the stations that are hardest to predict.
 
 # %%
 check = res.cross_validate()
 print(check)
+hardest = res.influence().nlargest(3, "held_out_rmse")
+print(hardest.round(2))
 
 # %% [markdown]
 # ## Answer
 #
-# In part. Temperature predicts some two fifths of the variation in √precipitation at a new station, and says
-# most about winter. Stations that stay warm into the autumn and warm up late are the wet ones.
+# In part. Temperature predicts about three fifths of the variation in log precipitation at a new station. It
+# says most about winter and spring. Stations that stay warm into the autumn and warm up late are the wet
+# ones.
 #
-# The report holds the tables and figures of the fit in one file.
+# The report holds the tables and figures of the fit in one file, with diagnostics.
 
 # %%
 res.report("weather.html")
+
+by_month = res.rsquared_by_time()
+figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
+for number, station in enumerate(["Vancouver", "Montreal", "Winnipeg", "Resolute"]):
+    left.plot(weather["precip"].loc[station], ".", color=f"C{number}")
+    left.plot(np.exp(res.fittedvalues.loc[station]), color=f"C{number}", label=station)
+left.set(title="Observed and fitted", xlabel="month", ylabel="precipitation (mm a day)", yscale="log")
+left.yaxis.set_major_formatter("{x:g}")
+left.legend(fontsize="small", ncols=2)
+by_month.plot(ax=right, title="Share explained", xlabel="month", ylabel="R²", ylim=(0, 1))

@@ -1,5 +1,5 @@
 # %% [markdown]
-# # Bands, tests and prediction
+# # How far can a forecast be trusted?
 #
 # We have a response curve y and two candidate predictors, x and z.
 #
