@@ -1,16 +1,13 @@
 """Small pieces of linear algebra that several layers share."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager
-from functools import cache
-from threading import Lock
-from typing import Any
 
 import numpy as np
 from scipy.linalg import eigh, lapack
-from threadpoolctl import ThreadpoolController
 
 from funcreg._typing import Array
+from funcreg._work import HEARTBEAT
+from funcreg._work import one_thread as one_thread
 
 CHUNK_FLOATS = 2**20
 
@@ -18,7 +15,9 @@ CHUNK_FLOATS = 2**20
 def chunks(count: int, width: int, floats: int = CHUNK_FLOATS) -> Iterator[slice]:
     """Cut `count` rows of `width` numbers into slices of about `floats` numbers."""
     step = max(floats // max(width, 1), 1)
-    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+    for start in range(0, count, step):
+        HEARTBEAT.get()()
+        yield slice(start, min(start + step, count))
 
 
 def column_squares(matrix: Array) -> Array:
@@ -64,36 +63,3 @@ def _invert_triangle(lower: Array) -> None:
     _invert_triangle(first)
     _invert_triangle(last)
     lower[half:, :half] = -(last @ lower[half:, :half] @ first)
-
-
-@cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-class _OneThread:
-    """Limits BLAS while any thread is inside. The setting is global, so the last to leave restores it."""
-
-    def __init__(self) -> None:
-        self._lock, self._inside = Lock(), 0
-        self._limit: Any = None
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._inside:
-                self._limit = _controller().limit(limits=1, user_api="blas")
-            self._inside += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._inside -= 1
-            if not self._inside:
-                self._limit.restore_original_limits()
-
-
-_ONE_THREAD = _OneThread()
-
-
-def one_thread() -> AbstractContextManager:
-    """Keep BLAS on one thread: on small matrices more threads are several times slower."""
-    return _ONE_THREAD

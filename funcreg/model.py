@@ -65,7 +65,7 @@ class Model:
         seed : int
             Of the random draws behind the bands. The fit itself is not random.
         progress : bool, optional
-            Whether to show progress on stderr. By default a terminal shows it after two seconds.
+            Whether to show progress on stderr. By default a terminal or notebook shows it after two seconds.
         groups : str, Series or array, optional
             Which curves come from the same subject. A group's curves are held out together, and bands and
             tests count groups.

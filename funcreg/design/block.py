@@ -86,16 +86,30 @@ class Block:
 
     def values(self, features: Mapping[str, Array], scalars: Mapping[str, Array]) -> Array:
         """Return the columns, (n, width) or, if they vary in time, (n, m, width)."""
-        result, own = self.weights, {name: self.reduced(name, features[name]) for name in set(self.factors)}
-        for name, positions in zip(self.factors, self.monomials.T, strict=True):
-            # A lone factor takes all its features in order, and need not copy them.
-            taken = own[name] if len(self.factors) == 1 else own[name][..., positions]
-            result = self._per_time(taken) if len(self.factors) == 1 else result * self._per_time(taken)
-        result = self._per_time(self.scalar_values(scalars))[..., None] * result[..., None, :]
-        result = result.reshape(*result.shape[:-2], self.width)
-        result -= self.means
-        result /= self.scale
+        if len(self.factors) == 1:
+            # A lone factor takes all its features in order.
+            result = self._per_time(self.reduced(self.factors[0], features[self.factors[0]]))
+        else:
+            result = self._products(features)
+        columns = self._per_time(self.scalar_values(scalars)) / self.scale
+        if columns.shape[-1] == 1:
+            result = result * columns
+        else:
+            result = columns[..., None] * result[..., None, :]
+            result = result.reshape(*result.shape[:-2], self.width)
+        result -= self.means / self.scale
         return result
+
+    def _products(self, features: Mapping[str, Array]) -> Array:
+        # With the features on the first axis, each product is of two whole rows, which is much faster.
+        own = {
+            name: self._per_time(self.reduced(name, features[name])).T.copy() for name in set(self.factors)
+        }
+        result = self.weights.reshape(-1, 1, *[1] * self.varies_in_time)
+        for name, positions in zip(self.factors, self.monomials.T, strict=True):
+            taken = own[name][positions]
+            result = np.multiply(taken, result, out=taken if taken.size >= result.size else None)
+        return result.T
 
     def _per_time(self, array: Array) -> Array:
         return array[:, None] if self.varies_in_time and array.ndim == 2 else array

@@ -2,14 +2,16 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache, partial, reduce
 from typing import Any
 
 import numpy as np
 
-from funcreg._linalg import chunks, eigenpairs
+from funcreg._linalg import eigenpairs
 from funcreg._typing import Array
+from funcreg._work import in_threads
 from funcreg.basis import Basis, make_basis
 from funcreg.basis.knotted import distinct_times, follow_times
 from funcreg.basis.modes import full_basis
@@ -18,6 +20,7 @@ from funcreg.data import Curves, Dataset, Layout, as_dataset
 from funcreg.design import margins
 from funcreg.design.block import Block
 from funcreg.design.design import Design
+from funcreg.design.memory import check_size
 from funcreg.design.monomials import count_monomials, monomial_weights, smoothest_monomials
 from funcreg.design.response import Response
 from funcreg.exceptions import DataError, FormulaError, ModelError
@@ -27,13 +30,13 @@ from funcreg.terms.variables import Argument, count_points, evaluate_curves, obs
 from funcreg.tuning import TUNING
 
 MAX_COLUMNS = 6000
-# Held at once for all curves.
-MAX_FLOATS = 5 * 10**8
 _PAPER_RESPONSE_SIZE = 10
 # Sparse curves get a response function for so many points in all, up to a size that a dense solve can take.
 _POINTS_PER_FUNCTION, _SPARSE_SIZE = 20, 40
 # The principal components of a product's factors come from at most so many curves.
 _COMPONENT_CURVES = 2000
+# A term's centre and scale only set the origin and unit of its prior, so they come from at most so many.
+_SCALING_CURVES = 5000
 
 
 @dataclass(frozen=True)
@@ -242,37 +245,32 @@ def _components(design: Design, data: Dataset, most: int, name: str) -> tuple[Ar
 def _check_size(design: Design, data: Dataset) -> None:
     """Refuse columns that would exhaust the memory, before they are made."""
     values, times = design.response.observed(data)
-    floats = values.size * sum(block.width for block in design.fixed if block.varies_in_time)
     is_pooled = design.is_static and times.ndim == 1 and not np.isnan(values[:: len(values) // 100 + 1]).any()
-    floats += 0 if is_pooled else len(values) * sum(block.width for block in design.fixed)
-    if floats > MAX_FLOATS:
-        raise ModelError(
-            f"The model is too large: it would hold {floats * 8 / 1e9:.1f} GB, and the limit is "
-            f"{MAX_FLOATS * 8 / 1e9:.0f} GB. Lower k in f() or hist(), max_products or the order."
-        )
+    # A fit that turns out to need every curve is checked again before it reads them.
+    check_size(design, values, is_pooled)
 
 
 @np.errstate(over="ignore", invalid="ignore")
 def _standardized(design: Design, data: Dataset, weights: Array | None) -> Design:
     """Centre the columns if there is an intercept, and give each term a mean squared norm of one."""
+    if len(data) > _SCALING_CURVES:
+        rows = design.response.typical_rows(data, _SCALING_CURVES)
+        # A term that varies in only a few curves can seem constant in a sample.
+        with suppress(DataError):
+            return _standardized(design, data.take(rows), None if weights is None else weights[rows])
     values, times = design.response.observed(data)
-    sums, squares, totals = np.zeros((3, design.width))
-    per_curve = sum(block.width * (values.shape[1] if block.varies_in_time else 1) for block in design.fixed)
-    for rows in chunks(len(data), per_curve):
-        whole = rows.stop - rows.start == len(data)
-        part = design.regressors(
-            data if whole else data.take(rows), times if times.ndim == 1 else times[rows]
-        )
-        mass, start = np.ones(len(part.static)) if weights is None else weights[rows], 0
+
+    def moments(rows: slice) -> Array:
+        """Return each column's weighted sum, sum of squares and total weight."""
+        part = design.regressors_of(data, times, rows)
+        mass = np.ones(len(part.static)) if weights is None else weights[rows]
         pieces = [(part.static, mass)]
         if part.varying is not None:
             point_mass = (mass[:, None] * ~np.isnan(values[rows])).ravel()
             pieces.append((part.varying.reshape(len(point_mass), -1), point_mass))
-        for columns, column_mass in pieces:
-            own = slice(start, start := start + columns.shape[1])
-            sums[own] += column_mass @ columns
-            squares[own] += column_mass @ columns**2
-            totals[own] += column_mass.sum()
+        return np.hstack([[w @ x, w @ x**2, np.full(x.shape[1], w.sum())] for x, w in pieces])
+
+    sums, squares, totals = reduce(np.add, in_threads(moments, design.chunks(data, times)))
 
     def standardize(block: Block) -> Block:
         if block.is_intercept or block.is_grouping:

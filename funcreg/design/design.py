@@ -2,17 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from funcreg._linalg import chunks
 from funcreg._typing import Array
+from funcreg._work import in_threads
 from funcreg.data import Axis, Dataset, Layout, as_dataset
 from funcreg.design.block import Block
 from funcreg.design.regressors import RandomColumns, Regressors
 from funcreg.design.response import Response
 from funcreg.formula import Formula, ScalarCoding
 from funcreg.terms import Factor
+
+_CHUNK_FLOATS = 2**19
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +108,37 @@ class Design:
 
     def regressors(self, data: Dataset, times: Array) -> Regressors:
         """Return the regressors of some subjects, for the response at (m,) or (n, m) times."""
+        parts = self.chunks(data, times)
+        if len(parts) < 2:
+            return self._regressors(data, times)
+        static, varying, random = np.empty(0), None, []
+        found = in_threads(partial(self.regressors_of, data, times), parts)
+        for rows, part in zip(parts, found, strict=True):
+            if not rows.start:
+                static = np.empty((len(data), part.static.shape[1]))
+                varying = None if part.varying is None else np.empty((len(data), *part.varying.shape[1:]))
+            static[rows] = part.static
+            if varying is not None:
+                varying[rows] = part.varying
+            random.append(part.random)
+        joined = (
+            RandomColumns(np.hstack([x.codes for x in own]), np.vstack([x.columns for x in own]), own[0].size)
+            for own in zip(*random, strict=True)
+        )
+        return Regressors(static, varying, tuple(joined))
+
+    def chunks(self, data: Dataset, times: Array) -> list[slice]:
+        """Cut the subjects into chunks whose curves and columns are small enough to copy."""
+        points = sum(variable.values.shape[1] for variable in data.curves.values())
+        columns = sum(block.width * (times.shape[-1] if block.varies_in_time else 1) for block in self.fixed)
+        return list(chunks(len(data), min(points + columns, _CHUNK_FLOATS // 32), _CHUNK_FLOATS))
+
+    def regressors_of(self, data: Dataset, times: Array, rows: slice) -> Regressors:
+        """Return the regressors of one chunk."""
+        own = data if rows.stop - rows.start == len(data) else data.take(rows)
+        return self._regressors(own, times if times.ndim == 1 else times[rows])
+
+    def _regressors(self, data: Dataset, times: Array) -> Regressors:
         # The padding of own times is given a real time; whatever is computed there is ignored later.
         times = np.where(np.isnan(times), self.response.basis.domain[0], times)
         times = self.response.wrap(times)

@@ -1,11 +1,13 @@
 """A progress bar that short work never shows."""
 
+import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from numbers import Integral
 from typing import Any, TypeVar
 
+from funcreg._work import HEARTBEAT
 from funcreg.exceptions import ModelError
 
 T = TypeVar("T")
@@ -14,26 +16,36 @@ _PATIENCE_SECONDS = 2.0
 
 @contextmanager
 def ticker(label: str, progress: bool | None, total: int | None = None) -> Iterator[Callable[[], None]]:
-    """Yield a function to call after each step. With ``progress=None``, only a terminal shows long work."""
+    """Yield a function to call after each step. By default a terminal or a notebook shows long work."""
     if progress not in (None, True, False):
         raise ModelError(f"progress must be True, False or None, not {progress!r}.")
     start, steps = time.monotonic(), 0
     bar: Any = None
 
-    def tick() -> None:
-        nonlocal bar, steps
-        steps += 1
+    def show() -> None:
+        nonlocal bar
         if bar is not None:
-            bar.update()
+            bar.update(steps - bar.n)
         elif progress or (progress is None and time.monotonic() - start > _PATIENCE_SECONDS):
             from tqdm import tqdm
 
-            quiet = False if progress else None
-            bar = tqdm(desc=label, total=total, initial=steps, unit=" steps", leave=False, disable=quiet)
+            # A notebook's stream is no terminal, but can redraw a line.
+            quiet = False if progress or "ipykernel" in sys.modules else None
+            bar = tqdm(
+                desc=label, total=total, initial=steps, unit=" steps", leave=False, miniters=0, disable=quiet
+            )
 
+    def tick() -> None:
+        nonlocal steps
+        steps += 1
+        show()
+
+    token = None if progress is False else HEARTBEAT.set(show)
     try:
         yield tick
     finally:
+        if token is not None:
+            HEARTBEAT.reset(token)
         if bar is not None:
             bar.close()
 

@@ -8,6 +8,7 @@ from scipy.linalg import lapack
 
 from funcreg._linalg import chunks
 from funcreg._typing import Array
+from funcreg._work import HEARTBEAT
 from funcreg.covariance.weighting import Weighting
 from funcreg.solvers.observations import Observations
 
@@ -40,6 +41,7 @@ class Factorization:
     """A Cholesky factor of ``gram + penalty``, or a generalized inverse if that is singular."""
 
     def __init__(self, gram: Array, penalty: Array) -> None:
+        HEARTBEAT.get()()
         matrix = gram + penalty if penalty.ndim == 2 else gram.copy()
         matrix.flat[:: len(matrix) + 1] += penalty if penalty.ndim == 1 else 0.0
         diagonal = np.diag(matrix).copy()

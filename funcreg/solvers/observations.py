@@ -7,11 +7,13 @@ import numpy as np
 
 from funcreg._linalg import chunks, gram_root
 from funcreg._typing import Array, Rows
+from funcreg._work import in_threads
 from funcreg.basis.modes import Modes, find_modes, paper_modes
 from funcreg.covariance import Sampling
 from funcreg.data import Dataset
 from funcreg.design.design import Design
 from funcreg.design.functions import Functions, functions_at
+from funcreg.design.memory import check_size
 from funcreg.design.regressors import Regressors
 
 # More complete curves than this are pooled, and this many stand for them where single curves are needed.
@@ -142,6 +144,7 @@ def observe_curves(
 ) -> Observations:
     """Return the arrays of every curve in the data."""
     (values, times), basis = design.response.observed(data), design.response.basis
+    check_size(design, values, is_pooled=False)
     gaps = np.isnan(values)
     complete = times.ndim == 1 and not gaps.any()
     if design.paper:
@@ -178,18 +181,25 @@ def observe_pooled(design: Design, data: Dataset, weights: Array | None) -> Obse
     if len(data) <= max(SAMPLE_CURVES, 4 * width) or not design.is_static or times.ndim == 2:
         return observe_curves(design, data, weights)
     mass = np.ones(len(data)) if weights is None else weights
-    gram, total, shift = np.zeros((width, width)), np.zeros(width), None
-    for rows in chunks(len(data), width, floats=2**18):
-        block = np.hstack([design.regressors(data.take(rows), times).static, values[rows]])
-        # Sums around a rough mean keep their precision when the data lie far from zero.
-        shift = block.mean(axis=0) if shift is None else shift
+    # Sums around a rough mean keep their precision when the data lie far from zero.
+    shift = np.r_[
+        design.regressors_of(data, times, slice(0, 32)).static.mean(axis=0), values[:32].mean(axis=0)
+    ]
+
+    def sums(rows: slice) -> tuple[Array, Array]:
+        block = np.hstack([design.regressors_of(data, times, rows).static, values[rows]])
         block -= shift
-        total += mass[rows] @ block
-        if np.isnan(total).any():
-            return observe_curves(design, data, weights)
+        total = mass[rows] @ block
         if weights is not None:
             block *= np.sqrt(mass[rows])[:, None]
-        gram += block.T @ block
+        return total, block.T @ block
+
+    gram, total = np.zeros((width, width)), np.zeros(width)
+    for own_total, own_gram in in_threads(sums, chunks(len(data), min(width, 2**10), floats=2**19)):
+        if np.isnan(own_total).any():
+            return observe_curves(design, data, weights)
+        total += own_total
+        gram += own_gram
     root = gram_root(gram - np.outer(total, total) / mass.sum())
     statistics = np.vstack([np.sqrt(mass.sum()) * (shift + total / mass.sum()), root])
     chosen = design.response.typical_rows(data, SAMPLE_CURVES)

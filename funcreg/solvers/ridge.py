@@ -6,8 +6,9 @@ from math import prod
 import numpy as np
 from scipy.linalg import qr
 
-from funcreg._linalg import column_squares
+from funcreg._linalg import chunks, column_squares
 from funcreg._typing import Array, Rows
+from funcreg._work import HEARTBEAT
 
 # A penalty of this size stands for infinity: the coefficient is zero.
 INACTIVE = 1e80
@@ -24,6 +25,7 @@ class _Spectrum:
     """The eigenvectors of the covariance that the wide columns give the data, at some prior variances."""
 
     def __init__(self, root: Array, is_wide: Array, variances: Array) -> None:
+        HEARTBEAT.get()()
         self.is_wide, self.variances, self.key = is_wide, variances, is_wide.tobytes()
         scaled = root[:, is_wide] * np.sqrt(variances)
         self.vectors = np.linalg.eigh(scaled @ scaled.T)[1] if len(variances) else np.eye(len(root))
@@ -180,7 +182,10 @@ class Ridges:
     def remainders(self, coordinates: Array | None) -> Array:
         """Return one minus the (n, L) leverages of rows of Q; None stands for the identity."""
         vectors = self._spectrum.vectors
-        return self.remainders_of(vectors if coordinates is None else coordinates @ vectors)
+        if coordinates is None:
+            return self.remainders_of(vectors)
+        parts = chunks(*coordinates.shape, floats=2**17)
+        return np.vstack([self.remainders_of(coordinates[rows] @ vectors) for rows in parts])
 
     def remainders_of(self, rows: Array) -> Array:
         """Do so for rows in the eigenvectors."""

@@ -261,7 +261,11 @@ class SplitSystem(System):
 
     def _remainders(self, curves: Problem) -> Array:
         assert isinstance(curves, SplitProblem)
-        return self._ridges.remainders(self._columns.coordinates(curves.weighted_columns[:, self._active]))
+        columns = curves.weighted_columns
+        if curves is self.problem:
+            return self._ridges.remainders(self._columns.basis)
+        parts = (columns[rows][:, self._active] for rows in chunks(*columns.shape, floats=2**17))
+        return np.vstack([self._ridges.remainders(self._columns.coordinates(part)) for part in parts])
 
     def _scores(self, curves: Problem, rows: Array) -> Array:
         assert isinstance(curves, SplitProblem)

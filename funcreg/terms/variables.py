@@ -150,7 +150,7 @@ def evaluate_numbers(expression: Expression, data: Dataset) -> Array:
 
 def observed_times(curves: Curves) -> Array:
     """Return the points of a common grid at which some curve is observed."""
-    return curves.grid if curves.is_complete else curves.grid[~np.isnan(curves.values).all(axis=0)]
+    return curves.grid if curves.is_complete else curves.grid[~np.isnan(np.fmax.reduce(curves.values))]
 
 
 def count_points(curves: Curves) -> int:

@@ -170,10 +170,10 @@ def test_an_oversized_model_is_refused_before_anything_large_is_allocated(formul
 
 
 def test_columns_that_would_exhaust_the_memory_are_refused(monkeypatch):
-    monkeypatch.setattr("funcreg.design.build.MAX_FLOATS", 24 * 12 * 7)
+    monkeypatch.setattr("funcreg.design.memory.memory_limit", lambda: 200_000)
     fr.fosr("y ~ hist(x, k=6)", DATA).fit(**FIXED)
-    with pytest.raises(fr.ModelError, match="too large.*GB.*Lower k"):
-        fr.fosr("y ~ hist(x, k=8)", DATA).fit(**FIXED)
+    with pytest.raises(fr.ModelError, match=r"too large.*GB.*Lower k or lag in hist"):
+        fr.fosr("y ~ hist(x, k=30)", DATA).fit(**FIXED)
 
 
 def test_a_singular_system_is_solved_or_explained():
