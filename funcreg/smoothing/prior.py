@@ -123,19 +123,18 @@ class Prior:
             found += [(self.shares_t, ROUGH_T), (self.shares_t, POWER_T)]
         return found
 
-    def slopes(self, parameters: Array, coordinates: Sequence[tuple[Array, int]]) -> Array:
-        """Return the (k, p, L) derivatives of the log precision in some free parameters."""
-        slopes = np.zeros((len(coordinates), len(self.owners), len(self.roughness)))
-        for slope, (terms, kind) in zip(slopes, coordinates, strict=True):
-            own, along_t = parameters[self.owners[rows := terms[self.owners]]], kind in (ROUGH_T, POWER_T)
-            if kind == SIZE:
-                slope[rows] = 1.0
-            elif along_t:
-                base = np.exp(own[0, ROUGH_T]) * self.roughness
-                slope[rows] = np.log1p(base) if kind == POWER_T else own[0, POWER_T] * base / (1 + base)
-            else:
-                base = (np.exp(own[:, ROUGH_S]) * self._column_roughness[rows])[:, None]
-                slope[rows] = np.log1p(base) if kind == POWER_S else own[:, [POWER_S]] * base / (1 + base)
-        if self.blocks[0].is_intercept:
-            slopes[:, 0, 0] = 0.0
-        return slopes
+    def slopes(self, parameters: Array, coordinates: Sequence[tuple[Array, int]]) -> tuple[Array, Array]:
+        """Return the derivatives of the log precision in some free parameters, as (k, p) and (k, L) factors."""
+        by_column = np.array([terms[self.owners] for terms, _ in coordinates], dtype=float)
+        by_mode = np.ones((len(coordinates), len(self.roughness)))
+        for columns, modes, (terms, kind) in zip(by_column, by_mode, coordinates, strict=True):
+            own = parameters[terms.argmax()]
+            if kind in (ROUGH_T, POWER_T):
+                base = np.exp(own[ROUGH_T]) * self.roughness
+                modes *= np.log1p(base) if kind == POWER_T else own[POWER_T] * base / (1 + base)
+            elif kind != SIZE:
+                base = np.exp(own[ROUGH_S]) * self._column_roughness
+                columns *= np.log1p(base) if kind == POWER_S else own[POWER_S] * base / (1 + base)
+            if terms[0] and self.blocks[0].is_intercept:
+                modes[0] = 0.0
+        return by_column, by_mode

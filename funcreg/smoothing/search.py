@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import Akima1DInterpolator
@@ -29,20 +30,20 @@ class Posterior:
     # Added to the deviance for each unit of a log size. One makes the prior flat in the standard deviation.
     tilt: float = 0.0
 
-    @property
+    @cached_property
     def _tilts(self) -> Array:
         return self.tilt * np.array([kind == SIZE for _, kind in self.coordinates])
 
-    @property
+    @cached_property
     def spread(self) -> Array:
         """The standard deviations of the parameters' own prior."""
         return np.array([TUNING.spread[kind] for _, kind in self.coordinates])
 
-    @property
+    @cached_property
     def away(self) -> Array:
         """How far each parameter lies from its prior's centre, in standard deviations."""
         offsets = self.parameters - self.prior.centre
-        return np.array([offsets[np.argmax(terms), kind] for terms, kind in self.coordinates]) / self.spread
+        return np.array([offsets[terms.argmax(), kind] for terms, kind in self.coordinates]) / self.spread
 
     @property
     def deviance(self) -> float:
@@ -52,22 +53,23 @@ class Posterior:
     def derivatives(self) -> tuple[Array, Array]:
         """Return the gradient and a positive definite stand-in for the Hessian."""
         evidence, owners = self.evidence, self.prior.owners
-        slopes = self.prior.slopes(self.parameters, self.coordinates)
-        gradient = np.tensordot(slopes, evidence.squares - evidence.edf, 2) + 2 * self.away / self.spread
+        columns, modes = self.prior.slopes(self.parameters, self.coordinates)
+        gradient = np.vecdot(columns @ (evidence.squares - evidence.edf), modes) + 2 * self.away / self.spread
         gradient += self._tilts
         # The deviance is about squares * exp(x) - edf * x, whose Newton step is exact with this curvature.
         squares, edf = (
             np.bincount(owners, part.sum(axis=1)) + 1e-3 for part in (evidence.squares, evidence.edf)
         )
         exponents = np.log(edf / squares) + 1e-9
-        slopes *= np.sqrt(np.expm1(exponents) / exponents)[owners, None]
-        return gradient, evidence.curvature(slopes) + np.diag(2 / self.spread**2)
+        columns *= np.sqrt(np.expm1(exponents) / exponents)[owners]
+        return gradient, evidence.curvature(columns, modes) + np.diag(2 / self.spread**2)
 
     def moved(self, step: Array) -> Array:
         """Return the parameters after a step in the free ones."""
         parameters = self.parameters.copy()
         for (terms, kind), change in zip(self.coordinates, step, strict=True):
-            parameters[terms, kind] = np.clip(parameters[terms, kind] + change, LOWER[kind], UPPER[kind])
+            moved = parameters[terms, kind] + change
+            parameters[terms, kind] = np.minimum(np.maximum(moved, LOWER[kind]), UPPER[kind])
         return parameters
 
 
@@ -122,14 +124,13 @@ def correct(marginal: Marginal, prior: Prior, parameters: Array, terms: Array) -
         change[moved, kind] = TUNING.correction[kind]
         for j in np.flatnonzero(moved & active) if kind != SIZE else ():
             own = np.arange(len(moved)) == j
-            mass = edf * (1 - edf) * own[prior.owners, None] + 1e-300
-            change[j, SIZE] = -change[j, kind] * np.average(
-                prior.slopes(parameters, [(own, kind)])[0], weights=mass
-            )
+            (columns,), (modes,) = prior.slopes(parameters, [(own, kind)])
+            change[j, SIZE] = -change[j, kind] * (columns @ mass @ modes) / mass[own[prior.owners]].sum()
         # The likelihood takes a unit's curves for independent, and so can be far off.
         return change * (len(marginal.units) / units) ** (0.5 if kind == SIZE else 0.0)
 
     edf, directions = marginal.evidence(prior.precision(parameters)).edf.clip(0, 1), []
+    mass = edf * (1 - edf) + 1e-300
     if marginal.is_quick:
         shaped = terms & [np.ptp(block.roughness) > 0 for block in prior.blocks]
         directions += [direction(shaped, kind) for kind in (ROUGH_S, POWER_S) if shaped.any()]

@@ -439,8 +439,9 @@ class DenseMarginal(Marginal):
         theta = self._scaled + step
         misfit = step @ (gram @ step - 2 * self._score) + penalty @ theta**2
 
-        def curvature(changes: Array) -> Array:
-            shifts = problem.to_flat(changes, positions) * theta
+        def curvature(columns: Array, modes: Array) -> Array:
+            column, mode = np.divmod(positions, modes.shape[1])
+            shifts = columns[:, column] * modes[:, mode] * theta
             products = factor.solve(shifts * penalty) @ (gram @ shifts.T)
             return (products + products.T) / 2
 

@@ -21,7 +21,7 @@ NOISE_FLOOR = 1e-6
 _INFORMATION_FLOATS = 10**6
 
 
-Details: TypeAlias = tuple[Array, Array, Callable[[Array], Array]]
+Details: TypeAlias = tuple[Array, Array, Callable[[Array, Array], Array]]
 
 
 class Evidence:
@@ -50,9 +50,9 @@ class Evidence:
         """The (p, L) edf. Squares less edf is the derivative of `deviance` in the log prior precision."""
         return self._details[1]
 
-    def curvature(self, changes: Array) -> Array:
-        """Return the average information for (k, p, L) changes in the log prior precision."""
-        return self._details[2](changes)
+    def curvature(self, columns: Array, modes: Array) -> Array:
+        """Return the average information for changes in the log precision, as (k, p) and (k, L) factors."""
+        return self._details[2](columns, modes)
 
 
 class Marginal(ABC):

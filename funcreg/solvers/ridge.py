@@ -192,9 +192,17 @@ class Ridges:
         outside = 1 - np.vecdot(rows, rows)[:, None]
         return np.maximum(outside * (outside > 1e-13) + self._diagonal(rows), 1e-14)
 
-    def curvature(self, shifts: Array) -> Array:
-        """Return the products ``(R a)' M (R b)``, summed over modes, of (k, p, L) coefficients."""
-        moved = self._spectrum.root @ shifts
+    def curvature(self, narrow: Array, left: Array, columns: Array, modes: Array) -> Array:
+        """Return the products ``(R a)' M (R b)``, summed over modes, of a fit times (k, p) and (k, L) factors."""
+        is_wide, moved = self._spectrum.is_wide, np.empty((len(columns), *left.shape))
+        for own, factors in zip(moved, columns, strict=True):
+            own[...] = (self._narrow * factors[~is_wide]) @ narrow
+            if len(chosen := np.flatnonzero(scales := factors[is_wide] * self._spectrum.variances)):
+                wide = self._wide[:, chosen[0] : chosen[-1] + 1]
+                scaled = wide * scales[chosen[0] : chosen[-1] + 1]
+                is_narrow = wide.shape[1] < len(wide)
+                own += (scaled @ (wide.T @ left) if is_narrow else scaled @ wide.T @ left) * self._gains
+        moved *= modes[:, None]
         taken = np.einsum("krl,crl->kcl", moved, self._low_rank).reshape(len(moved), -1)
         flat = moved.reshape(len(moved), -1)
         return (flat * self._keep.ravel()) @ flat.T - taken @ taken.T

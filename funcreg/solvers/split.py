@@ -143,11 +143,12 @@ class SplitMarginal(Marginal):
 
         def details() -> Details:
             theta = ridges.coefficients(narrow, left)
-            standardized = theta * np.sqrt(weights)
             return (
                 precision * part.padded(theta**2),
                 part.padded(ridges.edf),
-                lambda changes: ridges.curvature(changes[:, part.rows] * standardized),
+                lambda columns, modes: ridges.curvature(
+                    narrow, left, columns[:, part.rows], modes * weights**0.5
+                ),
             )
 
         misfit = (ridges.misfit(narrow, left) + part.outside) @ weights

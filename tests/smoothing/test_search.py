@@ -43,7 +43,8 @@ def marginal_of(name):
 def test_the_evidence_is_the_density_of_the_data_and_states_its_own_gradient(name):
     case, _, marginal = marginal_of(name)
     rng = np.random.default_rng(1)
-    change = rng.standard_normal((len(case.penalty), 1)) + rng.standard_normal(case.penalty.shape[1])
+    columns, modes = (rng.standard_normal((1, size)) for size in case.penalty.shape)
+    change = columns.T * modes
     here, there = (marginal.evidence(case.penalty * np.exp(step * change)) for step in (0, 1))
     before, low, high, after = (case.deviance(case.penalty * np.exp(x * change)) for x in (0, -0.01, 0.01, 1))
     assert_allclose(there.deviance - here.deviance, after - before, atol=1e-4)
@@ -51,7 +52,7 @@ def test_the_evidence_is_the_density_of_the_data_and_states_its_own_gradient(nam
     assert_allclose(slope, (high - low) / 0.02, rtol=1e-3)
     shift = case.X @ (change.ravel() * case.theta)
     left = case.W - case.W @ case.X @ case.inverse @ case.X.T @ case.W
-    assert_allclose(here.curvature(change[None]), shift @ left @ shift, rtol=1e-6)
+    assert_allclose(here.curvature(columns, modes), shift @ left @ shift, rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
