@@ -12,7 +12,7 @@ from funcreg._linalg import chunks
 from funcreg._typing import Array
 from funcreg.covariance.components import interpolate, whitening
 from funcreg.covariance.random_effects import Level
-from funcreg.covariance.reml import Problem, Projection, fit_ratios
+from funcreg.covariance.reml import Problem, Projection, fit_ratios, matrix_power
 from funcreg.design.block import Block
 from funcreg.design.design import Design
 from funcreg.design.functions import Functions
@@ -22,6 +22,7 @@ from funcreg.fitting.levels import find_levels, level_names, spent_columns, term
 from funcreg.fitting.solution import Solution
 from funcreg.inference.covariance import Covariance
 from funcreg.solvers.dense import DenseSystem
+from funcreg.solvers.problem import Problem as Equations
 
 # The groups' errors are kept, and saved without the data, up to this many numbers.
 _KEPT_FLOATS = 2**24
@@ -203,6 +204,21 @@ class NewGroups:
         return -stdtrit(1 / np.maximum(inverse, 1e-9), ndtr(-np.minimum(critical, 8))) + np.maximum(
             critical - 8, 0
         )
+
+
+def pooled_roots(problem: Equations) -> tuple[Array, ...]:
+    """Return roots under which each level has one ratio to the residual in all modes.
+
+    A test that weighed each mode by its own variance between a few groups would favour the modes in which that
+    happened to be small, and reject far too often.
+    """
+    deviations, damping = problem.mode_information**-0.5, (1 + problem.obs.modes.roughness) ** -0.5
+    pooled = []
+    for root in problem.roots:
+        damped = root * damping[:, None] / np.linalg.norm(deviations * damping)
+        ratio = np.tensordot(damped, damped, ((1, 2), (1, 2)))
+        pooled.append(matrix_power(ratio, 0.5)[:, None] * deviations[:, None] if root.size else root)
+    return tuple(pooled)
 
 
 def variance_test(solution: Solution, blocks: Sequence[Block], block: Block) -> float:

@@ -10,7 +10,7 @@ from funcreg._typing import Array
 from funcreg.covariance.weighting import Weighting
 from funcreg.design.block import Block
 from funcreg.fitting.solution import Solution
-from funcreg.inference.mixed import variance_test
+from funcreg.inference.mixed import pooled_roots, variance_test
 from funcreg.inference.scores import error_proxies, unit_scores
 from funcreg.smoothing.penalties import AdaptivePenalty
 from funcreg.solvers.dense import DenseProblem, DenseSystem
@@ -59,7 +59,7 @@ class _Setting:
         if not problem.is_separable:
             rough = obs.mask(obs.predict(theta * (np.arange(theta.shape[1]) >= modes)))
             own = replace(obs, y=obs.y - rough) if not obs.pooled else obs
-            problem = DenseProblem(own, problem.weighting, levels=problem.levels, roots=problem.roots)
+            problem = DenseProblem(own, problem.weighting, levels=problem.levels, roots=pooled_roots(problem))
         return cls(problem.first(modes), solution.system.penalty[:, :modes], 1.0)
 
     def _shape(self, block: Block) -> Array:
