@@ -305,7 +305,10 @@ def _from_points(
 
     covariances = []
     for root, covariance in zip(refit.roots, moments.covariances, strict=True):
-        root = np.concatenate([(leading * scales) @ root, others @ _positive_root(covariance)], axis=2)
+        start_root = _positive_root(covariance)
+        root = np.concatenate([(leading * scales) @ root, others @ start_root], axis=2)
+        # Maximum likelihood keeps the positive half of the noise, in directions that the moments cut.
+        root = _positive_root(np.tensordot(root, root, (2, 2)))[:, :, : start_root.shape[2]]
         covariances.append(np.tensordot(root, root, (2, 2)))
     return moments, covariances, np.where(observed, refit.remainder(), np.nan)
 

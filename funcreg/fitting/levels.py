@@ -36,8 +36,8 @@ def few_group_notes(levels: Sequence[Level], units: Array) -> list[str]:
     count = int(units.max()) + 1
     tops = [next((x for x in levels if x.size == count), None), *find_crossed(levels, units)]
     return [
-        f"{level.name} has only {level.size} groups. Bands and tests count groups, not curves, and their level "
-        f"is not assured below {_FEWEST_GROUPS}. If these groups are all that matter, write them as a fixed term."
+        f"{level.name} has only {level.size} groups. Bands and tests count groups, not curves, and their "
+        f"level is not assured below {_FEWEST_GROUPS}. If only these groups matter, make them a fixed term."
         for level in tops
         if level and level.size < _FEWEST_GROUPS
     ]

@@ -12,6 +12,7 @@ from funcreg.design.block import Block
 from funcreg.families import Family
 from funcreg.fitting.levels import group_rows
 from funcreg.smoothing.penalties import Penalty
+from funcreg.solvers.groups import Groups, with_correlations
 from funcreg.solvers.observations import Observations
 from funcreg.solvers.problem import Problem, System
 
@@ -73,21 +74,37 @@ class Solution:
         return self.settled and self.errors.converged and self.penalty.converged and self.system.converged
 
     @cached_property
+    def groups(self) -> Groups | None:
+        """The model that predicts the groups' own curves, if they have a variance."""
+        problem = self.problem
+        if problem.groups is None:
+            return None
+        # A family's working response rests on the curves of the fit itself.
+        if not self.family.is_linear or problem.obs.psi.size == 1:
+            return problem.groups
+        information = problem.mode_information * problem.curve_weights.mean()
+        return with_correlations(problem.groups, self.roots, information)
+
+    @cached_property
     def random_effects(self) -> Array | None:
         """The standardized random effects u."""
-        random = self.problem.random
-        return None if random is None else random.solve(self.problem.random_scores(self.system.residuals))
+        return None if self.groups is None else self.groups.predict(self.system.residuals)
 
     def theta(self, blocks: tuple[Block, ...]) -> Array:
         """Return the coefficients of all these terms in the response basis, with the groups' below."""
         fixed = np.where(self.system.edf.sum(axis=1, keepdims=True) > 1e-30, self.system.theta, 0.0)
-        groups = group_rows(blocks, self.problem.random, self.random_effects, fixed.shape[1])
+        groups = group_rows(blocks, self.groups and self.groups.effects, self.random_effects, fixed.shape[1])
         return self.outcomes.modes.to_basis(np.vstack([fixed, groups]))
 
     @cached_property
     def residuals(self) -> Array:
         """The working residuals around each curve's own groups, with zero at unobserved places."""
-        return self.problem.within_groups(self.system.residuals)
+        if self.groups is None or self.random_effects is None:
+            return self.system.residuals
+        obs = self.problem.obs
+        return obs.mask(
+            self.system.residuals - obs.psi.expand(self.groups.effects.spread(self.random_effects))
+        )
 
     @cached_property
     def held_out(self) -> Array:

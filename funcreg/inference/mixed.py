@@ -96,7 +96,7 @@ class MixedCovariance(Covariance):
         system, design = self.fit.solution.system, self.fit.design
         found = np.zeros((len(self.factor), len(columns), self.factor.shape[2]))
         assert isinstance(system, DenseSystem)
-        if (groups := system.problem.groups) is None:
+        if (groups := self.fit.solution.groups) is None:
             return found
         level, column, group = _places(design)[:, columns - self.factor.shape[1]]
         # Given the population, other units have no bearing on these groups.

@@ -9,7 +9,6 @@ from scipy.linalg import block_diag
 
 from funcreg._linalg import chunks, gram_root
 from funcreg._typing import Array
-from funcreg.covariance.random_effects import Effects
 from funcreg.exceptions import ModelError
 from funcreg.solvers.equations import Equations, Factorization, accumulate, curve_designs
 from funcreg.solvers.groups import Groups, find_groups
@@ -41,11 +40,6 @@ class DenseProblem(Problem):
             return None
         information = self.mode_information * self.curve_weights.mean()
         return find_groups(self.obs, self.weighting, self.levels, self.roots, information)
-
-    @property
-    def random(self) -> Effects | None:
-        """The factorized equations of the random curves."""
-        return None if self.groups is None else self.groups.effects
 
     def part(self, rows: Array) -> "DenseProblem":
         """Return the problem of some curves alone."""

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from funcreg._linalg import chunks
+from funcreg._linalg import chunks, eigenpairs
 from funcreg._typing import Array
 from funcreg.covariance.random_effects import (
     Effects,
@@ -65,6 +65,11 @@ class Groups(ABC):
     def absorbed_scores(self, scores: Array) -> Array:
         """Return the (c, p, L) values ``X'WB M^-1 scores``, for (Q, c) scores."""
 
+    def predict(self, residuals: Array) -> Array:
+        """Return the standardized random effects that (n, m) residuals around the population show."""
+        scores = self.obs.psi.contract(self.weighting.apply(residuals)) @ self.effects.basis
+        return self.effects.solve(self.effects.gather(slice(None), scores[..., None])[:, 0])
+
     def part(self, rows: Array) -> "Groups":
         """Return the same model for some curves alone. Their groups keep their order."""
         levels = [
@@ -109,13 +114,13 @@ def find_groups(
 class _General(Groups):
     """Gaps, own times, working weights or terms that vary in time tie the modes together."""
 
+    def _whole_roots(self) -> Sequence[Array]:
+        chosen = np.eye(self.obs.psi.size)[:, self.modes]
+        return [np.einsum("kaq,kl->aklq", x, chosen).reshape(x.shape[1], len(x), -1) for x in self.roots]
+
     @cached_property
     def effects(self) -> RandomEffects:
-        psi, weighting, chosen = self.obs.psi, self.weighting, np.eye(self.obs.psi.size)[:, self.modes]
-        roots = [
-            np.einsum("kaq,kl->aklq", root, chosen).reshape(root.shape[1], psi.size, -1)
-            for root in self.roots
-        ]
+        psi, weighting, roots = self.obs.psi, self.weighting, self._whole_roots()
 
         def information(rows: Array, basis: Array) -> Array:
             part = weighting.take(rows)
@@ -191,6 +196,45 @@ class _General(Groups):
             share = weighting.weights * np.sum(effects.curve_covariances(rows) * information, axis=(1, 2))
             parts.append(share + np.sum(designs * weighting.apply(designs), axis=(0, 2)))
         return np.concatenate(parts)
+
+
+class _Correlated(_General):
+    """Random curves with covariances between their modes too. The roots have shape (c, k, rank)."""
+
+    def _whole_roots(self) -> Sequence[Array]:
+        return self.roots
+
+
+def with_correlations(groups: Groups, roots: Sequence[Array], information: Array) -> Groups:
+    """Return the model that predicts the groups' own curves, once the population's are known.
+
+    Groups that differ in one sharp feature differ a little in many modes, which only together stand out from
+    the noise. So the covariances between modes return, shrunk as far as the number of groups requires, unless
+    the groups are too many to afford them.
+    """
+    obs, found, is_correlated = groups.obs, [], False
+    for level, root in zip(groups.levels, roots, strict=True):
+        c, k, _ = root.shape
+        # Summed over a group's curves, so that neither a slope's units nor its origin matter.
+        columns = np.linalg.cholesky(level.columns.T @ level.columns / level.size).T
+        flat = np.tensordot(columns, root, 1).reshape(c * k, root.shape[2])
+        covariance, apart = flat @ flat.T, ~np.tile(np.eye(k, dtype=bool), (c, c))
+        between, variances = np.sum(covariance[apart] ** 2), np.diag(covariance).reshape(c, k).sum(axis=0)
+        # Ledoit and Wolf's weight: the sampling variance of those covariances over their squares.
+        sampling = (variances.sum() ** 2 - variances @ variances + between) / (level.size - 1)
+        covariance[apart] *= 1 - sampling / between if between > sampling else 0.0
+        is_correlated |= between > sampling
+        values, vectors = eigenpairs(covariance)
+        vectors = (vectors * np.sqrt(values)).reshape(c, k, -1)
+        kept = information @ np.sum(vectors**2, axis=0) > _NEGLIGIBLE
+        found.append(np.tensordot(np.linalg.inv(columns), vectors[:, :, kept], 1))
+    is_shared = groups.weighting.is_shared and obs.sampling.times.ndim == 1
+    is_large = factor_size(groups.levels, [root.shape[2] for root in found]) > _CROSS_FLOATS or (
+        not is_shared and len(obs.y) * obs.psi.size**2 > _INFORMATION_FLOATS
+    )
+    if is_large or not is_correlated:
+        return groups
+    return _Correlated(obs, groups.weighting, groups.levels, found, groups.modes)
 
 
 class _Modal(Groups):

@@ -12,6 +12,7 @@ from funcreg._linalg import chunks
 from funcreg._typing import Array, Rows
 from funcreg.covariance.random_effects import Effects, Level, find_crossed
 from funcreg.covariance.weighting import Weighting
+from funcreg.solvers.groups import Groups
 from funcreg.solvers.observations import Observations
 
 # Variation below this share of the residuals' mean variance counts as white noise, so that the last digits
@@ -94,20 +95,19 @@ class Problem(ABC):
     roots: tuple[Array, ...] = field(default=(), kw_only=True)
 
     @property
-    def random(self) -> Effects | None:
-        """The factorized equations of the random curves, if there are any."""
+    def groups(self) -> Groups | None:
+        """The random curves, if any of them has a variance."""
         return None
+
+    @property
+    def random(self) -> Effects | None:
+        """Their factorized equations."""
+        return None if self.groups is None else self.groups.effects
 
     @cached_property
     def crossed(self) -> list[Level]:
         """The levels whose groups reach across the units."""
         return find_crossed(self.levels, self.obs.units)
-
-    def random_scores(self, rows: Array) -> Array:
-        """Return ``B'W r`` for (n, m) rows, with B the design of the random curves."""
-        assert self.random is not None
-        scores = self.obs.psi.contract(self.weighting.apply(rows)) @ self.random.basis
-        return self.random.gather(slice(None), scores[..., None])[:, 0]
 
     @property
     def is_separable(self) -> bool:
@@ -131,9 +131,9 @@ class Problem(ABC):
 
     def within_groups(self, rows: Array) -> Array:
         """Remove from (n, m) residuals what the groups' own curves explain."""
-        if self.random is None:
+        if self.groups is None:
             return rows
-        curves = self.random.spread(self.random.solve(self.random_scores(rows)))
+        curves = self.groups.effects.spread(self.groups.predict(rows))
         return self.obs.mask(rows - self.obs.psi.expand(curves))
 
     def weigh(self, rows: Array) -> Array:

@@ -199,6 +199,14 @@ def test_a_curve_measured_once_per_subject_leaves_the_subjects_their_variance():
     assert np.mean(ratios) == pytest.approx(1, abs=0.15)
 
 
+def test_groups_that_differ_in_one_sharp_peak_keep_their_differences():
+    rng, t, subject = np.random.default_rng(0), np.linspace(0, 1, 41), np.arange(200) // 5
+    heights = rng.normal(size=40)
+    y = np.outer(heights[subject], np.exp(-0.5 * ((t - 0.5) / 0.03) ** 2)) + rng.normal(size=(200, 41))
+    found = fr.fosr("y ~ re(g)", {"y": fr.Curves(y, t), "g": subject}).fit().random_effects(t=[0.5])[0.5]
+    assert np.polyfit(heights, found, 1)[0] > 0.6
+
+
 def test_folds_keep_subjects_whole():
     folds = curves("nested").cross_validate(3).by_curve["fold"]
     assert folds.groupby(DATA["subject"]).nunique().max() == 1
