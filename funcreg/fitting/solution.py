@@ -93,7 +93,9 @@ class Solution:
     def theta(self, blocks: tuple[Block, ...]) -> Array:
         """Return the coefficients of all these terms in the response basis, with the groups' below."""
         fixed = np.where(self.system.edf.sum(axis=1, keepdims=True) > 1e-30, self.system.theta, 0.0)
-        groups = group_rows(blocks, self.groups and self.groups.effects, self.random_effects, fixed.shape[1])
+        groups = group_rows(
+            blocks, self.groups.effects if self.groups else None, self.random_effects, fixed.shape[1]
+        )
         return self.outcomes.modes.to_basis(np.vstack([fixed, groups]))
 
     @cached_property

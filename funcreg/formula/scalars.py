@@ -120,7 +120,7 @@ class ScalarFactor:
             ) from None
         if not reduced:
             return (codes[:, None] == np.arange(self.width)).astype(float)
-        coding = _attempt(self._tree, lambda: self._contrasts.get_coding_matrix(list(self.levels)))
+        coding = _attempt(self._tree, lambda: self._contrasts.get_coding_matrix(list(self.levels or ())))
         return np.asarray(coding, dtype=float)[codes]
 
 

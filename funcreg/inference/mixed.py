@@ -103,8 +103,8 @@ class MixedCovariance(Covariance):
         if not system.problem.crossed:
             asked = [np.isin(x.codes, group[level == r]) for r, x in enumerate(groups.levels)]
             rows = np.flatnonzero(np.isin(groups.obs.units, groups.obs.units[np.any(asked, axis=0)]))
-            for r, own in enumerate(groups.levels):
-                group[level == r] = np.searchsorted(np.unique(own.codes[rows]), group[level == r])
+            for r, each in enumerate(groups.levels):
+                group[level == r] = np.searchsorted(np.unique(each.codes[rows]), group[level == r])
             groups = groups.part(rows)
         rng, effects = np.random.default_rng([self.seed, 7]), groups.effects
         noisy = len(found) if self.is_sample else _NOISE_ROWS
@@ -209,8 +209,8 @@ class NewGroups:
 def pooled_roots(problem: Equations) -> tuple[Array, ...]:
     """Return roots under which each level has one ratio to the residual in all modes.
 
-    A test that weighed each mode by its own variance between a few groups would favour the modes in which that
-    happened to be small, and reject far too often.
+    A test that weighed each mode by its own variance between a few groups would favour the modes in which
+    that happened to be small, and reject far too often.
     """
     deviations, damping = problem.mode_information**-0.5, (1 + problem.obs.modes.roughness) ** -0.5
     pooled = []

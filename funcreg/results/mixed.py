@@ -43,7 +43,8 @@ def random_effects(analysis: Analysis, term: str | None, t: object) -> pd.DataFr
 
 def variance_components(analysis: Analysis, t: object) -> pd.DataFrame:
     """Return the variance over time of each random term's curves, and of the residual."""
-    design, columns = analysis.fit.design, {}
+    design = analysis.fit.design
+    columns: dict[str, Array] = {}
     blocks, roots, times = _random_blocks(design), level_roots(analysis.fit), design.response.points(t)
     for block, (level, own) in zip(blocks, term_columns(blocks), strict=True):
         labels = design.coding.labels.get(block.name, ())

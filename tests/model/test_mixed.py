@@ -64,6 +64,14 @@ def test_curves_agree_with_lme4_at_each_time(name):
     assert np.corrcoef(res.random_effects().to_numpy().ravel(), subjects.ravel())[0, 1] > 0.93
 
 
+@pytest.mark.parametrize("family", LME4["families"])
+def test_a_family_is_close_to_glmer(family):
+    truth = LME4["families"][family]
+    res = fr.fosr("y ~ x + (1 | subject)", {"y": truth["y"], **DATA}, family=family).fit()
+    assert_allclose(res.coef("x").values, truth["x"][0], atol=0.25 * truth["x"][1])
+    assert_allclose(res.variance_components().iloc[0, 0] ** 0.5, truth["sd"], rtol=0.15)
+
+
 def test_labels():
     res = curves("everything")
     assert list(res.variance_components()) == [

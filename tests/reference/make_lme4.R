@@ -45,5 +45,13 @@ models <- list(
   everything = fit("(1 + x | subject) + (1 | subject:visit) + (1 | item)", base + slope + visit + item, TRUE),
   boundary = fit("(1 + x | subject) + (1 | item)", base)
 )
+
+link <- 0.5 * data$x - 1 + subject[data$subject, 1]
+outcomes <- list(binomial = rbinom(n, 1, plogis(link)), poisson = rpois(n, exp(link)))
+families <- sapply(names(outcomes), simplify = FALSE, function(family) {
+  model <- glmer(y ~ x + (1 | subject), cbind(data, y = outcomes[[family]]), family)
+  list(y = outcomes[[family]], x = coef(summary(model))["x", 1:2], sd = sqrt(VarCorr(model)$subject[1]))
+})
 rownames(data) <- NULL
-write_json(list(t = t, data = as.list(data), models = models), "lme4.json", digits = I(7), auto_unbox = TRUE)
+frozen <- list(t = t, data = as.list(data), models = models, families = families)
+write_json(frozen, "lme4.json", digits = I(7), auto_unbox = TRUE)
