@@ -160,6 +160,8 @@ class LearnedErrors(Errors):
 
     Attributes
     ----------
+    is_stationary : bool
+        Whether the standard deviation is held constant.
     nodes, deviations : ndarray
         Some times, and the standard deviation there relative to its mean.
     standardized : ErrorModel, SpectralCovariance or ndarray
@@ -167,6 +169,7 @@ class LearnedErrors(Errors):
     """
 
     period: float | None = None
+    is_stationary: bool = False
     nodes: Array | None = None
     deviations: Array | None = None
     standardized: ErrorModel | SpectralCovariance | Array | None = None
@@ -178,7 +181,7 @@ class LearnedErrors(Errors):
         sampling, rows = residuals.sampling, residuals.values * np.sqrt(residuals.weights)[:, None]
         count = residuals.count or len(rows)
         nodes, deviations = _deviations(rows, sampling, count)
-        learned = replace(self, nodes=nodes, deviations=deviations)
+        learned = replace(self, nodes=nodes, deviations=deviations ** (not self.is_stationary))
         rows = rows / learned._deviation(sampling.times)
         if sampling.observed is not None:
             start = self.standardized if isinstance(self.standardized, ErrorModel) else None

@@ -92,21 +92,24 @@ class _Fitter:
     def _better_weighted(self, independent: Solution, errors: Errors) -> tuple[Solution, list[str]]:
         """Weigh by the learned covariance, unless held-out curves speak against it.
 
-        It is the more efficient weighting if the model is right. But if the model is not, it fits the small
-        and steady parts of the curves at the cost of the rest.
+        It is the more efficient weighting if the model is right. A term that reads a curve never is quite
+        right, and extra weight on the quiet times then fits them at the cost of the rest. So with such a term
+        the covariance is stationary, which for complete curves the search has already allowed for.
         """
         penalty, is_separable = independent.penalty, independent.problem.is_separable
         assert isinstance(penalty, SearchedPenalty) and isinstance(errors, LearnedErrors)
-        if is_separable:
+        errors = replace(errors, is_stationary=bool(self.prior.is_functional.any()))
+        if not is_separable:
+            weighted = self._under(errors, independent, penalty.correction)
+        elif errors.is_stationary:
+            return independent, []
+        else:
             # The likelihood was exact, so the prior stands.
             weighted = self.loop.run(penalty.trusting(), errors, independent, _ONCE)
             weighted = replace(weighted, penalty=replace(penalty, noise=1.0))
-        else:
-            weighted = self._under(errors, independent, penalty.correction)
-        is_cautious = is_separable and self.prior.is_functional.any()
-        if weighted.gain_over(independent) > TUNING.clear_gain * (1 if is_cautious else -1):
+        if (gain := weighted.gain_over(independent)) > -TUNING.clear_gain:
             return weighted, []
-        return independent, [] if is_separable or weighted.gain_over(independent) > -3 else [_INFORMATIVE]
+        return independent, [_INFORMATIVE] * (not is_separable and gain < -3)
 
     def _by_order(self, solution: Solution) -> Solution:
         """Correct the lowest order's prior, then add each higher order if it predicts clearly better."""
@@ -121,8 +124,8 @@ class _Fitter:
             parameters[new, SIZE] = self.prior.centre[new, SIZE]
             start = replace(penalty, parameters=parameters, marginal=None)
             trial = self._corrected(self.loop.run(start, best.errors, best, _SEARCH), new)
-            if trial.gain_over(best) > TUNING.clear_gain:
-                best = trial
+            if (gain := trial.gain_over(best)) > TUNING.clear_gain:
+                best = self._shifted(trial, np.outer(new, np.arange(5) == SIZE) * TUNING.winners_curse / gain**2)
         return best
 
     def _corrected(self, solution: Solution, terms: Array) -> Solution:
@@ -130,7 +133,11 @@ class _Fitter:
         assert isinstance(penalty, SearchedPenalty) and penalty.marginal is not None
         if not terms.any():
             return solution
-        change = correct(penalty.marginal, self.prior, penalty.parameters, terms)
+        return self._shifted(solution, correct(penalty.marginal, self.prior, penalty.parameters, terms))
+
+    def _shifted(self, solution: Solution, change: Array) -> Solution:
+        penalty = solution.penalty
+        assert isinstance(penalty, SearchedPenalty)
         penalty = replace(
             penalty, parameters=penalty.parameters + change, correction=penalty.correction + change
         )

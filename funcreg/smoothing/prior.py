@@ -111,9 +111,10 @@ class Prior:
     def coordinates(self, parameters: Array) -> list[tuple[Array, int]]:
         """Return the free parameters, each as the terms that it moves together and its column."""
         active, found = np.isfinite(parameters[:, SIZE]) & self._is_shrunk, []
-        for j in np.flatnonzero(active):
+        for j in np.flatnonzero(active).tolist():
             block, kinds = self.blocks[j], [SIZE]
-            kinds += [ROUGH_S, POWER_S] * bool(np.ptp(block.roughness))
+            # The likelihood would free a product's minor components, which extrapolate badly.
+            kinds += [ROUGH_S, POWER_S] * bool(np.ptp(block.roughness) and len(block.factors) == 1)
             kinds += [ROUGH_T, POWER_T] * (
                 len(self.roughness) > 1 and not (self.shares_t[j] or block.constant)
             )

@@ -15,8 +15,8 @@ from funcreg.tuning import TUNING
 _MAX_STEPS = 40
 # The search stops when a step promises less deviance than this, and the noise has settled this well.
 _NEGLIGIBLE_GAIN, _NEGLIGIBLE_CHANGE = 0.1, 0.05
-# A posterior is followed until its deviance has risen by this much.
-_FAR = 3.5
+# A posterior is followed along these multiples of its prior's spread, until its deviance has risen by this much.
+_NODES, _FAR = np.array([0.8, 1.7, 2.7, 4.0, 6.0]), 3.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +112,7 @@ def correct(marginal: Marginal, prior: Prior, parameters: Array, terms: Array) -
     """
     units = len(np.unique(marginal.units))
     active = np.isfinite(parameters[:, SIZE]) & prior.is_functional
+    spread = TUNING.higher_order_correction if prior.orders[terms].min() > 1 else TUNING.correction
 
     def deviance(parameters: Array) -> float:
         errors = marginal.held_out(prior.precision(parameters))
@@ -121,7 +122,7 @@ def correct(marginal: Marginal, prior: Prior, parameters: Array, terms: Array) -
     def direction(moved: Array, kind: int) -> Array:
         """Return one standard deviation of a parameter, with the size that keeps each term's edf."""
         change = np.zeros(parameters.shape)
-        change[moved, kind] = TUNING.correction[kind]
+        change[moved, kind] = spread[kind]
         for j in np.flatnonzero(moved & active) if kind != SIZE else ():
             own = np.arange(len(moved)) == j
             (columns,), (modes,) = prior.slopes(parameters, [(own, kind)])
@@ -137,23 +138,22 @@ def correct(marginal: Marginal, prior: Prior, parameters: Array, terms: Array) -
         if len(prior.roughness) > 1 and (terms & prior.shares_t).any():
             directions.append(direction(prior.shares_t, POWER_T))
         directions = [*(d for d in directions if d.any()), direction(active, SIZE)]
-    current = parameters
+    current = parameters.copy()
     for change in [direction(terms, SIZE), *directions]:
-        step = 1.0 if change[:, SIZE + 1 :].any() or not marginal.is_quick else 0.6
-        step /= max(np.max(change[:, SIZE]) / TUNING.correction[SIZE], 1.0) ** 0.5
-        along = lambda x, start=current, change=change: deviance(start + x * change)  # noqa: E731
-        current = current + _posterior_mean(along, step) * change
+        current = current + _posterior_mean(deviance, current, change) * change
     return np.subtract(current, parameters, out=np.zeros(current.shape), where=np.isfinite(parameters))
 
 
-def _posterior_mean(deviance: Callable[[float], float], step: float) -> float:
-    """Return the mean of a standard normal variable that also has the likelihood ``exp(-deviance / 2)``."""
-    values = {0.0: deviance(0.0)}
+def _posterior_mean(deviance: Callable[[Array], float], start: Array, change: Array) -> float:
+    """Return the posterior mean of x, for parameters ``start + x * change`` and x standard normal."""
+
+    values = {0.0: deviance(start)}
     for sign in (1, -1):
-        x = 0.0
-        while x == 0 or (values[x] + x**2 < min(v + at**2 for at, v in values.items()) + _FAR and abs(x) < 6):
-            x += sign * step
-            values[x] = deviance(x)
+        for x in sign * _NODES:
+            lowest = min(value + at**2 for at, value in values.items())
+            values[x] = deviance(start + x * change)
+            if values[x] + x**2 > lowest + _FAR:
+                break
     nodes = sorted(values)
     fine = np.linspace(nodes[0], nodes[-1], 101)
     total = Akima1DInterpolator(nodes, [values[x] for x in nodes], method="makima")(fine) + fine**2
