@@ -13,14 +13,15 @@ class Tuning:
     # The normal prior on a term's smoothing parameters. It leans towards a smooth coefficient of moderate
     # size, because a few curves cannot rule out a huge one in the directions in which they hardly vary.
     centre: tuple[float, ...] = (0.0, -0.5, -2.0, 2.0, 2.0)
-    spread: tuple[float, ...] = (3.0, 2.5, 3.0, 1.0, 1.5)
+    spread: tuple[float, ...] = (3.0, 2.5, 3.0, 1.2, 1.5)
     # The centre for a term of order two or more, whose columns are standardized principal components. A
     # power of one is a prior that is flat over the surface.
     higher_order_centre: tuple[float, ...] = (1.0, -1.0, -2.0, 1.0, 2.0)
+    # With a term that reads a curve, a mode's likelihood counts by its errors' standard deviation to this power.
+    mode_weight: float = 1.25
     # How far held-out error may move the parameters from the marginal likelihood's choice, as the standard
     # deviations of a normal prior. The likelihood is steadier, but only right if the model is.
-    correction: tuple[float, ...] = (2.5, 2.0, 0.0, 0.8, 0.5)
-    higher_order_correction: tuple[float, ...] = (2.5, 1.5, 0.0, 0.3, 0.0)
+    correction: tuple[float, ...] = (2.5, 1.5, 0.0, 0.3, 0.0)
     # An order that only just won was probably lucky, and a polynomial punishes luck on outlying curves. So its
     # log size is raised by this over the square of its gain in standard errors.
     winners_curse: float = 4.0

@@ -17,8 +17,8 @@ from funcreg.tuning import TUNING
 
 _SEARCH = Tolerance(movement=0.1, gain=1e-2, rounds=15)
 _ONCE = replace(_SEARCH, rounds=1)
-# The likelihood is climbed from a rough prior: from a smooth one, a sharp effect passes for noise.
-_ROUGH_START = np.array([-2.0, 0, -3, 0, 0])
+# The likelihood is climbed from a rough prior: from a smooth one, a sharp or faint effect passes for noise.
+_ROUGH_START = np.array([-6.0, -2, -3, 0, 0])
 _INFORMATIVE = (
     "The points of a curve are weighed as if independent, as that predicts held-out curves clearly better. "
     "So the effects describe the values that were observed, and compare subjects at the same time. To use "
@@ -59,7 +59,9 @@ class _Fitter:
         is_optional = errors.is_working and not loop.levels
         # A rough fit to curves of counts or of 0 and 1 follows each point, which spoils the working weights.
         is_rough = loop.family.is_linear or loop.obs.y.shape[1] == 1
-        parameters = self.prior.centre + is_rough * _ROUGH_START * (self.prior.centre[:, [SIZE]] > -5)
+        parameters = self.prior.centre.copy()
+        for terms, kind in self.prior.coordinates(parameters) if is_rough else ():
+            parameters[terms, kind] += _ROUGH_START[kind]
         parameters[self.prior.orders > self.prior.orders.min(), SIZE] += np.inf if self.validates else 0.0
         noise = loop.variance if loop.family.is_linear else 1.0
         pilot = SearchedPenalty(self.prior, parameters, noise, self._least_noise)
@@ -99,14 +101,9 @@ class _Fitter:
         penalty, is_separable = independent.penalty, independent.problem.is_separable
         assert isinstance(penalty, SearchedPenalty) and isinstance(errors, LearnedErrors)
         errors = replace(errors, is_stationary=bool(self.prior.is_functional.any()))
-        if not is_separable:
-            weighted = self._under(errors, independent, penalty.correction)
-        elif errors.is_stationary:
+        if is_separable and errors.is_stationary:
             return independent, []
-        else:
-            # The likelihood was exact, so the prior stands.
-            weighted = self.loop.run(penalty.trusting(), errors, independent, _ONCE)
-            weighted = replace(weighted, penalty=replace(penalty, noise=1.0))
+        weighted = self._under(errors, independent, penalty.correction)
         if (gain := weighted.gain_over(independent)) > -TUNING.clear_gain:
             return weighted, []
         return independent, [_INFORMATIVE] * (not is_separable and gain < -3)
@@ -125,7 +122,9 @@ class _Fitter:
             start = replace(penalty, parameters=parameters, marginal=None)
             trial = self._corrected(self.loop.run(start, best.errors, best, _SEARCH), new)
             if (gain := trial.gain_over(best)) > TUNING.clear_gain:
-                best = self._shifted(trial, np.outer(new, np.arange(5) == SIZE) * TUNING.winners_curse / gain**2)
+                best = self._shifted(
+                    trial, np.outer(new, np.arange(5) == SIZE) * TUNING.winners_curse / gain**2
+                )
         return best
 
     def _corrected(self, solution: Solution, terms: Array) -> Solution:

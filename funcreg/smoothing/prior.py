@@ -70,6 +70,11 @@ class Prior:
         return np.array([bool(block.factors) for block in self.blocks])
 
     @cached_property
+    def is_product(self) -> Array:
+        """Which terms multiply several curves or splines."""
+        return np.array([len(block.factors) > 1 for block in self.blocks])
+
+    @cached_property
     def shares_t(self) -> Array:
         """Which terms have one shape along t between them, which lets one decomposition solve them all."""
         crowded = sum(block.width for block in self.blocks if not block.factors) > _MOST_NARROW
@@ -114,7 +119,7 @@ class Prior:
         for j in np.flatnonzero(active).tolist():
             block, kinds = self.blocks[j], [SIZE]
             # The likelihood would free a product's minor components, which extrapolate badly.
-            kinds += [ROUGH_S, POWER_S] * bool(np.ptp(block.roughness) and len(block.factors) == 1)
+            kinds += [ROUGH_S, POWER_S] * bool(np.ptp(block.roughness) and not self.is_product[j])
             kinds += [ROUGH_T, POWER_T] * (
                 len(self.roughness) > 1 and not (self.shares_t[j] or block.constant)
             )

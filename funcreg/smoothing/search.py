@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import Akima1DInterpolator
 
 from funcreg._typing import Array
-from funcreg.smoothing.prior import LOWER, POWER_S, POWER_T, ROUGH_S, SIZE, UPPER, Prior
+from funcreg.smoothing.prior import LOWER, POWER_S, ROUGH_S, SIZE, UPPER, Prior
 from funcreg.solvers.problem import Evidence, Marginal
 from funcreg.tuning import TUNING
 
@@ -107,12 +106,10 @@ def maximize(
 def correct(marginal: Marginal, prior: Prior, parameters: Array, terms: Array) -> Array:
     """Return what held-out error adds to the parameters of some terms.
 
-    Each of a few directions in turn is moved to its posterior mean. A mean is steadier than an optimum,
-    which a flat criterion leaves to chance.
+    Their size is moved to its posterior mean, which is steadier than an optimum that a flat criterion leaves
+    to chance. So is the shape along s of a product, which the likelihood does not choose.
     """
     units = len(np.unique(marginal.units))
-    active = np.isfinite(parameters[:, SIZE]) & prior.is_functional
-    spread = TUNING.higher_order_correction if prior.orders[terms].min() > 1 else TUNING.correction
 
     def deviance(parameters: Array) -> float:
         errors = marginal.held_out(prior.precision(parameters))
@@ -121,25 +118,22 @@ def correct(marginal: Marginal, prior: Prior, parameters: Array, terms: Array) -
 
     def direction(moved: Array, kind: int) -> Array:
         """Return one standard deviation of a parameter, with the size that keeps each term's edf."""
-        change = np.zeros(parameters.shape)
-        change[moved, kind] = spread[kind]
-        for j in np.flatnonzero(moved & active) if kind != SIZE else ():
+        change = np.outer(moved, np.arange(parameters.shape[1]) == kind) * TUNING.correction[kind]
+        for j in np.flatnonzero(moved) if kind != SIZE else ():
             own = np.arange(len(moved)) == j
             (columns,), (modes,) = prior.slopes(parameters, [(own, kind)])
             change[j, SIZE] = -change[j, kind] * (columns @ mass @ modes) / mass[own[prior.owners]].sum()
-        # The likelihood takes a unit's curves for independent, and so can be far off.
-        return change * (len(marginal.units) / units) ** (0.5 if kind == SIZE else 0.0)
+        return change
 
-    edf, directions = marginal.evidence(prior.precision(parameters)).edf.clip(0, 1), []
-    mass = edf * (1 - edf) + 1e-300
-    if marginal.is_quick:
-        shaped = terms & [np.ptp(block.roughness) > 0 for block in prior.blocks]
-        directions += [direction(shaped, kind) for kind in (ROUGH_S, POWER_S) if shaped.any()]
-        if len(prior.roughness) > 1 and (terms & prior.shares_t).any():
-            directions.append(direction(prior.shares_t, POWER_T))
-        directions = [*(d for d in directions if d.any()), direction(active, SIZE)]
-    current = parameters.copy()
-    for change in [direction(terms, SIZE), *directions]:
+    directions, products = [direction(terms, SIZE)], terms & prior.is_product
+    if marginal.is_quick and products.any():
+        edf = marginal.evidence(prior.precision(parameters)).edf.clip(0, 1)
+        mass = edf * (1 - edf) + 1e-300
+        directions += [direction(products, ROUGH_S), direction(products, POWER_S)]
+    if marginal.is_quick and prior.orders[terms].min() > 1:
+        directions.append(direction(np.isfinite(parameters[:, SIZE]) & prior.is_functional, SIZE))
+    current = parameters
+    for change in directions:
         current = current + _posterior_mean(deviance, current, change) * change
     return np.subtract(current, parameters, out=np.zeros(current.shape), where=np.isfinite(parameters))
 
@@ -154,7 +148,8 @@ def _posterior_mean(deviance: Callable[[Array], float], start: Array, change: Ar
             values[x] = deviance(start + x * change)
             if values[x] + x**2 > lowest + _FAR:
                 break
-    nodes = sorted(values)
-    fine = np.linspace(nodes[0], nodes[-1], 101)
-    total = Akima1DInterpolator(nodes, [values[x] for x in nodes], method="makima")(fine) + fine**2
+    nodes = np.array(sorted(values))
+    # Slopes are joined by lines, which is exact for a parabola and cannot swing as a spline can.
+    fine, slopes = np.linspace(nodes[0], nodes[-1], 201), np.diff([values[x] for x in nodes]) / np.diff(nodes)
+    total = np.cumsum(np.interp(fine, (nodes[1:] + nodes[:-1]) / 2, slopes)) * (fine[1] - fine[0]) + fine**2
     return float(np.average(fine, weights=np.exp((total.min() - total) / 2)))
