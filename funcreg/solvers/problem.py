@@ -71,8 +71,6 @@ class Marginal(ABC):
     units: Array
     # Whether `held_out` is cheap enough to try many shapes of prior.
     is_quick: bool = False
-    # The factor in `noise` that allows for the likeness of a unit's curves.
-    design_effect: float = 1.0
 
     @abstractmethod
     def evidence(self, precision: Array) -> Evidence:

@@ -219,7 +219,7 @@ class Ridges:
         return (1 - self._keep).sum(axis=0) + (self._low_rank**2).sum(axis=(0, 1))
 
     @cached_property
-    def log_ratio(self) -> float:
-        """The log determinant of the systems minus that of the positive part of the penalty."""
+    def log_ratios(self) -> Array:
+        """Each mode's log determinant, minus that of the positive part of its penalty."""
         narrow = np.log(self._pivots / (self._penalty + (self._penalty == 0)))
-        return float(narrow.sum() - np.log(self._keep).sum())
+        return narrow.sum(axis=0) - np.log(self._keep).sum(axis=0)

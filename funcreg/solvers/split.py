@@ -11,8 +11,9 @@ from funcreg._typing import Array
 from funcreg.solvers.dense import DenseProblem, DenseSystem
 from funcreg.solvers.problem import NOISE_FLOOR, Details, Evidence, Marginal, Problem, System
 from funcreg.solvers.ridge import Columns, Ridges, is_active
+from funcreg.tuning import TUNING
 
-_FOLDS = 10
+_FOLDS, _DESIGN_MODES = 10, 10
 # The search scores held-out errors on at most so many curves.
 _SCORED_CURVES = 1000
 # The roughest modes are left at zero as long as they would add up to fewer degrees of freedom than this.
@@ -74,6 +75,21 @@ class SplitProblem(Problem):
             shifts[rows] = own @ self.columns(active, fold).factorize(penalty).solve(own.T @ residuals[rows])
         return shifts
 
+    @cached_property
+    def design_effect(self) -> float:
+        """How many times more the wide columns' scores vary over units than if curves were independent."""
+        if not (self.obs.is_clustered and self.shares.any()):
+            return 1.0
+        wide, narrow = self.weighted_columns[:, self.shares], self.weighted_columns[:, ~self.shares]
+        residuals = self.mode_residuals(self.obs.y, min(self.obs.psi.size, _DESIGN_MODES))
+        residuals -= narrow @ np.linalg.lstsq(narrow, residuals)[0]
+        units, mean = self.obs.units, wide.T @ residuals / len(wide)
+        between = 0.0
+        for rows in np.split(np.argsort(units), np.cumsum(np.bincount(units))[:-1]):
+            between += np.sum((wide[rows].T @ residuals[rows] - len(rows) * mean) ** 2)
+        within = np.vecdot(wide, wide) @ np.vecdot(residuals, residuals) - len(wide) * np.sum(mean**2)
+        return max(float(between / within), 1.0)
+
     def mode_residuals(self, rows: Array, modes: int | None = None) -> Array:
         """Return ``Psi_i' W_i r_i / sqrt(a_i)``."""
         scores = self.obs.psi.first(modes or self.obs.psi.size).contract(self.weigh(rows))
@@ -114,7 +130,7 @@ class SplitMarginal(Marginal):
         self._probes = np.minimum([0, 1, len(self.noise) // 2, len(self.noise) - 1], len(self.noise) - 1)
         if least_noise is not None:
             residuals = self._targets - problem.weighted_columns @ theta
-            self._set_noise(column_squares(residuals) / problem.obs.count)
+            self._set_noise(column_squares(residuals) / problem.obs.count * problem.design_effect)
 
     def _targets_of(self, problem: SplitProblem, theta: Array) -> Array:
         scores = problem.mode_residuals(problem.residuals(theta))
@@ -140,19 +156,21 @@ class SplitMarginal(Marginal):
         """Return the marginal likelihood."""
         part, ridges, narrow, left = self._fit(precision)
         weights = self._information / self.noise
+        # No one prior suits all modes of a surface, so it is fitted best where the errors are largest.
+        shares = (weights.min() / weights) ** (TUNING.mode_weight / 2 * self._problem.shares.any())
 
         def details() -> Details:
             theta = ridges.coefficients(narrow, left)
             return (
-                precision * part.padded(theta**2),
-                part.padded(ridges.edf),
+                precision * part.padded(theta**2 * shares),
+                part.padded(ridges.edf * shares),
                 lambda columns, modes: ridges.curvature(
-                    narrow, left, columns[:, part.rows], modes * weights**0.5
+                    narrow, left, columns[:, part.rows], modes * np.sqrt(weights * shares)
                 ),
             )
 
-        misfit = (ridges.misfit(narrow, left) + part.outside) @ weights
-        return Evidence(float(misfit + ridges.log_ratio), details)
+        misfit = (ridges.misfit(narrow, left) + part.outside) * weights
+        return Evidence(float((misfit + ridges.log_ratios) @ shares), details)
 
     def measure_noise(self, precision: Array) -> float:
         """Measure each mode's noise anew, and return the mean change in its log."""
@@ -160,8 +178,10 @@ class SplitMarginal(Marginal):
             return 0.0
         part, ridges, _, left = self._fit(precision)
         before, edf = self.noise, ridges.mode_edf
-        freedom = np.maximum(self._problem.obs.count - edf, 1e-3)
-        self._set_noise((column_squares(left) + part.outside) / freedom)
+        count = self._problem.obs.count / self._problem.design_effect
+        freedom = np.maximum(count - edf, 1e-3)
+        # One more curve with the held-out error's variance keeps an exact fit from passing for no noise.
+        self._set_noise((column_squares(left) + part.outside) * (1 + count / freedom**2) / (freedom + 1))
         return float(abs(np.log(self.noise / before)) @ (edf + 1e-9) / (edf + 1e-9).sum())
 
     def held_out(self, precision: Array) -> Array:
@@ -258,7 +278,7 @@ class SplitSystem(System):
     def log_ratio(self) -> float:
         """The log determinant of A minus that of the positive part of the penalty."""
         free = np.count_nonzero(self.penalty == 0, axis=0)
-        return self._ridges.log_ratio + float(free @ np.log(self.problem.mode_information))
+        return float(self._ridges.log_ratios.sum()) + float(free @ np.log(self.problem.mode_information))
 
     def _remainders(self, curves: Problem) -> Array:
         assert isinstance(curves, SplitProblem)
@@ -442,4 +462,4 @@ class IterativeSystem(SplitSystem):
         """The log determinant of A minus that of the positive part of the penalty."""
         if self._own.size <= _LARGEST_DIRECT:
             return self._direct.log_ratio
-        return self._ridges.log_ratio
+        return float(self._ridges.log_ratios.sum())
