@@ -18,7 +18,7 @@ class Tuning:
     # power of one is a prior that is flat over the surface.
     higher_order_centre: tuple[float, ...] = (1.0, -1.0, -2.0, 1.0, 2.0)
     # With a term that reads a curve, a mode's likelihood counts by its errors' standard deviation to this power.
-    mode_weight: float = 1.25
+    mode_weight: float = 1.4
     # How far held-out error may move the parameters from the marginal likelihood's choice, as the standard
     # deviations of a normal prior. The likelihood is steadier, but only right if the model is.
     correction: tuple[float, ...] = (2.5, 1.5, 0.0, 0.3, 0.0)

@@ -179,7 +179,7 @@ class SplitMarginal(Marginal):
         part, ridges, _, left = self._fit(precision)
         before, edf = self.noise, ridges.mode_edf
         count = self._problem.obs.count / self._problem.design_effect
-        freedom = np.maximum(count - edf, 1e-3)
+        freedom = np.maximum(count - edf, np.clip(self._problem.obs.count - edf, 1e-13, 0.1))
         # One more curve with the held-out error's variance keeps an exact fit from passing for no noise.
         self._set_noise((column_squares(left) + part.outside) * (1 + count / freedom**2) / (freedom + 1))
         return float(abs(np.log(self.noise / before)) @ (edf + 1e-9) / (edf + 1e-9).sum())

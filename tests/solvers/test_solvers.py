@@ -196,7 +196,7 @@ def test_ridges_are_one_regression_for_each_mode(n, wide, narrow, repeats, seed)
     assert_allclose(ridges.remainders(columns.coordinates(Z)), remainders, atol=1e-8)
     assert_allclose(ridges.remainders(columns.coordinates(Z[:-1])), remainders[:-1], atol=1e-8)
     assert_allclose(
-        ridges.log_ratio, -np.linalg.slogdet(inverses)[1].sum() - np.log(penalty).sum(), atol=1e-7
+        ridges.log_ratios.sum(), -np.linalg.slogdet(inverses)[1].sum() - np.log(penalty).sum(), atol=1e-7
     )
 
 
