@@ -113,7 +113,7 @@ def outcomes(cell, rng, link, latent):
 
 
 def judge(cell, seed):
-    """Return, by term, the share of points covered, whether all are, and the p-value."""
+    """Return each function's covered share, whether z is covered whole, and the tests."""
     rng, n = np.random.default_rng(seed), cell.n
     modes = np.arange(8)[:, None]
     scores = rng.normal(size=(n, 8)) / (1 + modes.T)
@@ -130,7 +130,7 @@ def judge(cell, seed):
 
     level = (0 if cell.family == "binomial" else 1) - 2.5 * (cell.twist == "rare")
     effect = np.exp(-(((T - 0.4) / 0.05) ** 2)) if cell.twist == "sharp" else 0.7 * np.cos(4 * T) * np.exp(-T)
-    truths = {"Intercept": level + 0.7 * np.sin(6 * T), "z": effect, "f(x)": surface(S), "unused": 0 * T}
+    truths = {"Intercept": level + 0.7 * np.sin(6 * T), "z": effect, "f(x)": surface(S)}
     link = truths["Intercept"] + z[:, None] * effect + fine @ surface(FINE) / len(FINE)
     latent = rng.normal(size=(n, len(T))) @ LATENT.T
     if cell.twist == "repeated":
@@ -143,14 +143,13 @@ def judge(cell, seed):
         "y ~ z + f(x) + unused", data, family=cell.family, trials=TRIALS if cell.twist == "trials" else None
     )
     res = model.fit(groups=subject if cell.twist == "repeated" else None, progress=False)
-    found, tests = {}, res.term_tests()["pvalue"]
-    for term, truth in truths.items():
-        bands = (res.conf_int(term, simultaneous=whole) for whole in (False, True))
-        each, whole = (
-            (np.asarray(band.lower) <= truth) & (truth <= np.asarray(band.upper)) for band in bands
-        )
-        found[term] = each.mean(), whole.all(), tests[term] < 0.05
-    return found
+
+    def covers(term, simultaneous=False):
+        band = res.conf_int(term, simultaneous=simultaneous)
+        return (np.asarray(band.lower) <= truths[term]) & (truths[term] <= np.asarray(band.upper))
+
+    rejected = res.term_tests()["pvalue"] < 0.05
+    return *(covers(term).mean() for term in truths), covers("z", True).all(), *rejected[["unused", "z"]]
 
 
 CELLS = [
@@ -170,8 +169,7 @@ def levels(args):
             runs = in_parallel(
                 partial(quietly, judge, cell), range(args.replicates), args.jobs, cell.label, None
             )
-            wanted = [*((term, 0) for term in covered), ("z", 1), ("unused", 2), ("z", 2)]
-            shares = [percent([run[term][column] for run in runs]) for term, column in wanted]
+            shares = map(percent, np.array(runs, dtype=float).T)
             print("| " + " | ".join([cell.label, *shares]) + " |", flush=True)
 
 

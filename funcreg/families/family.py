@@ -164,6 +164,11 @@ class Family:
         with np.errstate(over="ignore", divide="ignore"):
             return self.glm.link.inverse(np.clip(link, *self._link_range))
 
+    def is_outside(self, link: Array) -> Array:
+        """Mark the linear predictors that stand for no mean in the family's range, as a negative one can."""
+        low, high = (-np.inf, np.inf) if self.is_linear else self._link_range
+        return (link < low) | (link > high)
+
     def to_link(self, mean: Array) -> Array:
         """Undo `mean`."""
         # statsmodels' logarithm stops at 1e-16, which a response in small units can lie below.

@@ -95,10 +95,11 @@ def _tweedie_probabilities(power: float, y: Array, mean: Array, scale: Array) ->
     return np.where(y > 0, upto, 0), upto
 
 
-def calibration(y: Array, mean: Array, mass: Array, units: Array, bins: int) -> pd.DataFrame:
+def calibration(family: Family, y: Array, mean: Array, mass: Array, units: Array, bins: int) -> pd.DataFrame:
     """Compare the observed mean with the fitted one, among points with similar fitted means.
 
-    The standard error of the difference treats each of the (n,) `units`, not each point, as independent.
+    The standard error of the difference treats each of the (n,) `units`, not each point, as independent. For counts
+    it is at least that of independent points, as a bin without events shows no variation.
     """
     seen = mass > 0
     owner = pd.factorize(np.broadcast_to(units[:, None], y.shape)[seen])[0]
@@ -114,5 +115,6 @@ def calibration(y: Array, mean: Array, mass: Array, units: Array, bins: int) -> 
     )
     count = np.count_nonzero(present, axis=1)
     se = np.sqrt(np.sum(sums**2, axis=1) * count / np.where(count > 1, count - 1, np.nan)) / totals
+    se = np.maximum(se, np.sqrt(family.least_dispersion * np.bincount(cell, mass * family.variance(mean))) / totals)
     table = {"fitted": fitted, "observed": observed, "se": se, "points": np.bincount(cell)}
     return pd.DataFrame(table).rename_axis("bin")

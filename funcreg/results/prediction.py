@@ -111,6 +111,13 @@ class Prediction:
                 warn(self._notes(data))
         if (offset := (outcome or fit.recipe.outcome).offset(self._data, times)) is not None:
             self._link += offset
+        if is_new and not self._family.is_linear and (count := self._family.is_outside(self._link).sum()):
+            warn(
+                [
+                    f"{count} predictions lie outside the range of the family ({self._family}), and were put "
+                    "on its edge. The family's usual link keeps them inside."
+                ]
+            )
         self.predicted_mean = self._labelled(self._family.mean(self._link))
 
     def __repr__(self) -> str:

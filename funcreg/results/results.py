@@ -445,7 +445,7 @@ class Results(Display):
         --------
         >>> import funcreg as fr
         >>> weather = fr.datasets.canadian_weather()
-        >>> fr.fosr("I(temp < 0) ~ latitude", weather, family="binomial", k=8).fit().calibration(5).shape
+        >>> fr.fosr("I(precip > 2) ~ latitude", weather, family="binomial", k=8).fit().calibration(5).shape
         (5, 4)
         """
         return family_results.calibration(self._analysis, whole_number("bins", bins, 1))

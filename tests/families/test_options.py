@@ -196,3 +196,9 @@ def test_an_exposure_explains_nothing_by_itself():
     assert res.rsquared == pytest.approx(1 - left / total)
     alone = fr.fosr("steps ~ 1", DATA, family="poisson", exposure="minutes", k=len(HOURS)).fit(lam=0)
     assert alone.cross_validate(3).rsquared == pytest.approx(0, abs=1e-6)
+
+
+def test_a_prediction_that_its_link_cannot_express_draws_a_note():
+    res = fit("level", family="gamma:identity")
+    with pytest.warns(fr.FuncregWarning, match="outside the range of the family"):
+        assert res.predict({"z": [-50, 50]}).min().min() == 0
