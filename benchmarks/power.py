@@ -1,18 +1,20 @@
 """The level and power of a contrast's regions, beside permutation max-t and spm1d on the same draws.
 
-Run: python benchmarks/power.py [--studies N] [--only level|power|designs]
+Run: python benchmarks/power.py [--studies N] [--only level|power|designs|averages]
 
-A contrast has a region exactly when the test in funcreg.inference.regions rejects, so the first two tables
-call that test without fitting a model. The third goes through fosr and contrast. spm1d is optional.
+A contrast has a region exactly when the test in funcreg.inference.regions rejects, so only the last table
+needs whole fits with their bands. spm1d is optional.
 """
 
 import argparse
 import warnings
+from dataclasses import replace
 
 import numpy as np
 from scipy.signal import butter, filtfilt
 
 import funcreg as fr
+from funcreg.inference.contrasts import Contrast, evidence
 from funcreg.inference.regions import detect, unit_scores
 
 try:
@@ -178,6 +180,16 @@ def confounded(rng):
     return "y ~ g + f(x)", {"y": fr.Curves(y, T), "g": g, "x": x}, {}
 
 
+def counts(rng):
+    y = rng.poisson(np.exp(0.7 * smooth(rng, 35) + np.sin(T / 15)))
+    return "y ~ g", {"y": fr.Curves(y, T), "g": np.arange(35) < 17}, {"family": "poisson"}
+
+
+def binary(rng):
+    y = rng.logistic(size=(35, len(T))) < smooth(rng, 35) + np.sin(T / 15) - 1
+    return "y ~ g", {"y": fr.Curves(y, T), "g": np.arange(35) < 17}, {"family": "binomial"}
+
+
 DESIGNS = {
     "4 v 4 animals, 30 trials each": animals,
     "4 v 4 animals, 2 to 60 trials": unbalanced,
@@ -187,34 +199,53 @@ DESIGNS = {
     "30 v 30, 6 own times each": own_times,
     "15 v 15, weights": weighted,
     "30 v 30, confounded by a curve": confounded,
+    "17 v 18, overdispersed counts": counts,
+    "17 v 18, binary": binary,
 }
 
 
 def designs(studies):
-    print(
-        "\nWithout an effect, %\n\n| Design | Any region | Band excludes 0 | Average's p < 0.05 |\n"
-        + "|---" * 4
-        + "|"
-    )
+    print("\nAny region without an effect, %\n\n| Design | Any region |\n|---|---|")
     for number, (label, design) in enumerate(DESIGNS.items()):
-        rng, found = np.random.default_rng(number), []
-        for _ in range(studies):
+        rng, found, fit = np.random.default_rng(number), 0, None
+        for seed in range(studies):
             formula, data, options = design(rng)
-            band = fr.fosr(formula, data, **options).fit().contrast({"g": True}, {"g": False})
-            excludes = np.any((band.lower > 0) | (band.upper < 0))
-            found.append([len(band.regions()) > 0, excludes, band.average(30, 70).pvalue < ALPHA])
+            model = fr.fosr(formula, data, **options)
+            # From most fits the test takes only a mean curve to subtract, so the first study's will do.
+            if fit is None or design in (confounded, counts, binary):
+                fit = model.fit()._fit
+            fit = replace(fit, training=model._training)
+            contrast = Contrast(fit, ((1, {"g": True}), (-1, {"g": False})), fit.design.response.points())
+            found += detect(evidence([contrast])[0], ALPHA, False, seed)[0].pvalue <= ALPHA
+        print(f"| {label} | {100 * found / studies:.1f} |", flush=True)
+
+
+def averages(studies):
+    """Default fits, with an effect, so that the interval must allow for the smoothing too."""
+    print("\n| Curves | Noise | Average's interval covers, % | Band not confirmed, % |\n" + "|---" * 4 + "|")
+    for n, noise in ((8, rough), (15, smooth), (30, filtered)):
+        rng, g, found = np.random.default_rng(n), np.arange(2 * n) < n, []
+        effect = np.sqrt(15 / n) * 0.9 * np.exp(-0.5 * ((T - 56) / 15) ** 2)
+        truth = np.trapezoid(effect[20:36]) / 15
+        for _ in range(studies):
+            data = {"y": fr.Curves(noise(rng, 2 * n) + np.outer(g, effect), T), "g": g}
+            band = fr.fosr("y ~ g", data).fit().contrast({"g": True}, {"g": False})
+            average, excludes = band.average(40, 70), np.any((band.lower > 0) | (band.upper < 0))
+            found.append([average.lower < truth < average.upper, excludes and band.regions().empty])
         print(
-            f"| {label} | " + " | ".join(f"{r:.1f}" for r in 100 * np.mean(found, axis=0)) + " |", flush=True
+            f"| {n} v {n} | {noise.__name__} | "
+            f"{' | '.join(f'{r:.1f}' for r in 100 * np.mean(found, axis=0))} |",
+            flush=True,
         )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--studies", type=int, help="in each cell (default 1000, 500 and 300)")
-    parser.add_argument("--only", choices=("level", "power", "designs"))
+    parser.add_argument("--studies", type=int, help="in each cell (default 600, 400, 400 and 200)")
+    parser.add_argument("--only", choices=("level", "power", "designs", "averages"))
     args = parser.parse_args()
     warnings.simplefilter("ignore")
-    for table, usual in ((level, 1000), (power, 500), (designs, 300)):
+    for table, usual in ((level, 600), (power, 400), (designs, 400), (averages, 200)):
         if args.only in (None, table.__name__):
             table(args.studies or usual)
 

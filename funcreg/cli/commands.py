@@ -22,7 +22,7 @@ from funcreg.results import comparison
 from funcreg.results.functions import tidy
 from funcreg.results.results import Results
 
-_DEMO_FORMULA = "precip ~ f(temp) + f(temp):f(temp)"
+_DEMO_FORMULA = "log(precip) ~ f(temp, period=365) + f(temp):f(temp)"
 _FOR_LAYOUT = ("id", "time", "align", "cut", "unwrap")
 _FOR_MODEL = (
     "k",
@@ -134,8 +134,12 @@ def compare(args: Namespace) -> None:
 def demo(args: Namespace) -> None:
     """Fit the bundled example."""
     check_outputs(args, [args.report])
-    model = fosr(_DEMO_FORMULA, datasets.canadian_weather())
-    args.title = "Precipitation and temperature at 35 Canadian stations"
+    # Single days are noisy and some are dry, so the curves are the five-day means that climatology uses.
+    weather = datasets.canadian_weather()
+    middles = pd.Index((weather["temp"].columns - 1) // 5 * 5 + 3, name="day")
+    data = {name: weather[name].T.groupby(middles).mean().T for name in ("precip", "temp")}
+    model = fosr(_DEMO_FORMULA, data, period=365)
+    args.title = "Precipitation and temperature at 35 Canadian stations, in five-day means"
     _present(args, model.fit(progress=False if args.quiet else None))
 
 

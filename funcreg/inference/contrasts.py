@@ -15,6 +15,7 @@ from funcreg._typing import Array
 from funcreg.data import Curves, Dataset
 from funcreg.data.curves import trusted_curves
 from funcreg.design.design import Design
+from funcreg.design.regressors import Regressors
 from funcreg.exceptions import DataError, ModelError
 from funcreg.fitting.fit import Fit
 from funcreg.inference.covariance import Covariance
@@ -82,7 +83,8 @@ def read_setting(fit: Fit, given: object) -> Setting:
     """Check the user's values, and read the curves among them."""
     if not isinstance(given, Mapping | pd.Series):
         raise DataError(
-            f"Give each side of a contrast as a dict such as {{'group': 'a'}}, not a {type(given).__name__}."
+            f"Give the values of the predictors as a dict such as {{'group': 'a'}}, not a "
+            f"{type(given).__name__}."
         )
     design = fit.design
     return {
@@ -96,12 +98,10 @@ def read_setting(fit: Fit, given: object) -> Setting:
 def _scalar(design: Design, name: str, value: Any) -> Any:
     if pd.api.types.is_list_like(value):
         if np.size(value) != 1:
-            raise DataError(f"{name} needs one value on each side of a contrast, not {np.size(value)}.")
+            raise DataError(f"{name} needs one value, not {np.size(value)}.")
         value = np.asarray(value, dtype=object).item()
     if pd.isna(value) or value in (np.inf, -np.inf):
-        raise DataError(
-            f"{name} is {value} in the contrast. Give a value, or leave {name} out to average it."
-        )
+        raise DataError(f"{name} is {value}. Give a value, or leave {name} out to average it.")
     levels = levels_of(design, name)
     if levels is None:
         return value
@@ -121,8 +121,7 @@ def _curve(fit: Fit, name: str, value: Any) -> Curves:
     curves = read_curves(fit, name, {name: value})
     if len(curves) != 1 or not curves.counts[0]:
         raise DataError(
-            f"{name} needs one curve on each side of a contrast, not {np.count_nonzero(curves.counts)}. "
-            "Pick one, or take their mean."
+            f"{name} needs one curve, not {np.count_nonzero(curves.counts)}. Pick one, or take their mean."
         )
     return curves
 
@@ -218,7 +217,8 @@ class Contrast:
         for multiplier, setting in self.parts:
             kept = self._columns(self.terms, setting)
             for data, shares in self._subjects(self.terms, setting):
-                total = total + multiplier * kept * _mean_columns(self.fit.design, data, self.times, shares)
+                regressors = self.fit.design.regressors(data, self.times)
+                total = total + multiplier * kept * _mean_columns(regressors, shares)
         return total
 
     def link(self) -> Array:
@@ -236,7 +236,7 @@ class Contrast:
                 link = regressors.predict(fit.estimate.theta * kept[:, None], self.psi)
                 estimate += multiplier * np.sum(shares * fit.mean(link), axis=0)
                 slopes = shares * fit.estimate.family.slope(link)
-                total += multiplier * kept * _mean_columns(fit.design, data, self.times, slopes)
+                total += multiplier * kept * _mean_columns(regressors, slopes)
         return estimate, total
 
     def _counts(self, term: str, setting: Setting) -> bool:
@@ -260,8 +260,8 @@ class Contrast:
             return
         if fit.training is None:
             raise ModelError(
-                f"This contrast averages {listing(left_out)} over the training subjects, which were not "
-                "saved. Give a value on each side, or save the model with data=True."
+                f"This averages {listing(left_out)} over the training subjects, which were not "
+                "saved. Give their values, or save the model with data=True."
             )
         data = fit.sample.data
         rows, counts = np.arange(len(data)), np.ones(len(data), dtype=np.intp)
@@ -274,9 +274,8 @@ class Contrast:
             yield with_setting(data.take(rows[part]), setting), counts[part, None] / len(data)
 
 
-def _mean_columns(design: Design, data: Dataset, times: Array, shares: Array) -> Array:
+def _mean_columns(regressors: Regressors, shares: Array) -> Array:
     """Add up the subjects' columns with (n, 1) or (n, m) shares, as (1, p) or (m, p)."""
-    regressors = design.regressors(data, times)
     parts = [shares.T @ regressors.static]
     if regressors.varying is not None:
         parts.append(np.sum(shares[..., None] * regressors.varying, axis=0))
@@ -286,6 +285,26 @@ def _mean_columns(design: Design, data: Dataset, times: Array, shares: Array) ->
         parts += [(groups @ (shares * column[:, None])).T for column in columns.T]
     count = max(map(len, parts))
     return np.hstack([np.broadcast_to(part, (count, part.shape[1])) for part in parts])
+
+
+def prediction_rows(
+    design: Design,
+    covariance: Covariance,
+    data: Dataset,
+    times: Array,
+    slopes: Array,
+    usable: Array,
+    along: Array,
+) -> Array:
+    """Return the (rows, subjects) covariance factor of each prediction's weighted sum over time."""
+    psi, regressors = design.response.basis(times), design.regressors(data, times)
+    total = np.full((len(covariance.rows(np.arange(1))), len(usable)), np.nan)
+    for j, place in enumerate(np.flatnonzero(usable)):
+        weights = _mean_columns(regressors.take(slice(j, j + 1)), slopes[j : j + 1])
+        total[:, place] = error_rows(covariance, weights, psi) @ (
+            along if design.response.time else np.ones(1)
+        )
+    return total if design.response.time else np.nan_to_num(total) @ along
 
 
 def evidence(family: Sequence[Contrast]) -> tuple[list[Scores], Array] | str:

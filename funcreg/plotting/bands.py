@@ -1,7 +1,6 @@
 """Any band with its regions marked, and the contrast behind a finding."""
 
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,16 +14,14 @@ from funcreg.plotting.maps import Plane, colour_bar, paint
 from funcreg.plotting.style import BLUE, GREY, ORANGE, STEPS, diverging_scale
 from funcreg.plotting.text import legend, write
 from funcreg.plotting.view import Panel, View
+from funcreg.results.findings import CURVATURE, Finding, Move
 from funcreg.results.functions import Band
 from funcreg.results.labels import moments, spell
-
-if TYPE_CHECKING:
-    from funcreg.results.findings import Finding, Move
 
 _MOST_PANELS, _MOST_INTERVALS = 6, 30
 
 
-def band_view(band: Band) -> View:
+def band_view(band: Band, scale: tuple[Array, Array] | None = None) -> View:
     """Show a band as curves, maps or intervals, by its axes. Further axes are sliced."""
     context, shape = band._context, np.shape(band.estimate)
     spanned = [j for j, argument in enumerate(context.arguments) if argument.levels is None and shape[j] > 1]
@@ -46,7 +43,7 @@ def band_view(band: Band) -> View:
         title = ", ".join(filter(None, [context.title, *names])) + f" (1 of {total:,})" * (
             total > _MOST_PANELS
         )
-        draw = partial(_draw_curve if len(spanned) == 1 else _draw_map, band, spanned, index)
+        draw = partial(_draw_curve if len(spanned) == 1 else partial(_draw_map, scale), band, spanned, index)
         panels.append(
             Panel(title, draw, f"{title}: the estimate and its band.", "map" if spanned[1:] else "plain")
         )
@@ -63,19 +60,23 @@ def _slice(values: object, index: tuple) -> Array:
 
 def _draw_curve(band: Band, spanned: list[int], index: tuple, ax: Axes) -> None:
     context, axis = band._context, spanned[0]
-    x, null = context.points[axis][index[axis]], "1" if context.is_ratio else "0"
+    x = context.points[axis][index[axis]]
     estimate, lower, upper, signs, excludes = (
         _slice(each, index) for each in (band.estimate, band.lower, band.upper, band._signs, band._excludes)
     )
     ax.plot(x, estimate, color=BLUE, linewidth=1.8)
     kind = "simultaneous" if band.simultaneous else "pointwise"
     keys = {f"{100 * (1 - band.alpha):g}% {kind}": shade(ax, x, lower, upper, BLUE, 0.2)}
-    if context.is_ratio or context.label.startswith(("difference", "coefficient")) or not signs.all():
-        ax.axhline(float(null), color=GREY, linewidth=0.8, zorder=1)
+    if (
+        context.is_ratio
+        or context.label.startswith(("difference", "coefficient", "sensitivity"))
+        or not signs.all()
+    ):
+        ax.axhline(float(context.is_ratio), color=GREY, linewidth=0.8, zorder=1)
     marks: dict[str, tuple[Array, dict]] = {
         "region": (signs * (signs == excludes), {"facecolor": ORANGE, "alpha": 0.2}),
-        "region, by pooling times": (signs * (signs != excludes), {"facecolor": ORANGE, "alpha": 0.08}),
-        f"excludes {null}, unconfirmed": (excludes * (signs == 0), {"facecolor": GREY, "alpha": 0.2}),
+        "pooled region": (signs * (signs != excludes), {"facecolor": ORANGE, "alpha": 0.08}),
+        "unconfirmed": (excludes * (signs == 0), {"facecolor": GREY, "alpha": 0.2}),
     }
     edges = np.r_[x[0], (x[1:] + x[:-1]) / 2, x[-1]]
     # The shading stops below the legend, which takes a row for every two keys.
@@ -95,7 +96,9 @@ def _draw_curve(band: Band, spanned: list[int], index: tuple, ax: Axes) -> None:
     legend(ax, list(keys.values()), list(keys), 2)
 
 
-def _draw_map(band: Band, spanned: list[int], index: tuple, ax: Axes) -> None:
+def _draw_map(
+    scale: tuple[Array, Array] | None, band: Band, spanned: list[int], index: tuple, ax: Axes
+) -> None:
     context = band._context
     x, y = (
         Dimension(context.arguments[j], str(band.grids[j].name), context.points[j][index[j]]) for j in spanned
@@ -105,7 +108,7 @@ def _draw_map(band: Band, spanned: list[int], index: tuple, ax: Axes) -> None:
     )
     # Where a historical term does not reach, it has neither a value nor an error.
     estimate = np.where((se == 0) & (estimate == 0) & se.any(), np.nan, estimate)
-    scale = diverging_scale(np.asarray(band.estimate))
+    scale = scale or diverging_scale(np.asarray(band.estimate))
     paint(ax, Plane(x, y, estimate, np.maximum(lower, -upper) + 0 * estimate), *scale)
     for axis, dimension in ((ax.xaxis, x), (ax.yaxis, y)):
         set_axis(axis, dimension.argument, dimension.label)
@@ -133,30 +136,30 @@ def _draw_intervals(band: Band, ax: Axes) -> None:
     ax.set_ylim(places[-1] - 0.7, 0.7)
 
 
-def finding_view(finding: "Finding") -> View | None:
+def finding_view(finding: Finding) -> View | None:
     """Show the curves that a finding compares, and the band for what goes with them."""
     panels = [
         Panel(f"The two curves of {move.variable} compared", partial(_draw_move, move), f"{move.words}.")
         for move in finding.moves
         if move.argument
     ]
-    caption = (
-        "The curves lie one standard deviation either side of the mean, along a principal component. "
-        * bool(panels)
-    )
+    caption = [
+        "The curves lie one standard deviation either side of the mean, along a principal component."
+    ] * bool(panels)
     if finding.band and finding.band.grids:
-        draw = band_view(finding.band).panels[0].draw
-        panels.append(
-            Panel(
-                "What goes with them" if panels else finding.band._context.title, draw, finding.sentences[0]
-            )
-        )
-        caption += "The band holds at all times at once, and for every comparison that was tried. "
-        caption += "Regions are shaded." if finding.band._signs.any() else "No region was found."
-    return View(panels, caption.strip(), min(len(panels), 3)) if panels else None
+        context, draw = finding.band._context, band_view(finding.band).panels[0].draw
+        if context.title == CURVATURE:
+            title = "Their mean response, against that midway"
+        else:
+            title = "What goes with them" if panels else context.title
+        caption += [f"The {context.label} for {context.title}."] * (not panels and context.title != CURVATURE)
+        panels.append(Panel(title, draw, finding.sentences[0]))
+        caption.append("The band holds at all times at once, and for every comparison that was tried.")
+        caption.append("Regions are shaded." if finding.band._signs.any() else "No region was found.")
+    return View(panels, " ".join(caption), min(len(panels), 3)) if panels else None
 
 
-def _draw_move(move: "Move", ax: Axes) -> None:
+def _draw_move(move: Move, ax: Axes) -> None:
     assert move.argument is not None
     x, high, low = move.argument.grid, move.high.values[0], move.low.values[0]
     # A pattern that is small beside the curves themselves shows only as a difference.

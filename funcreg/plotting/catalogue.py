@@ -12,6 +12,7 @@ from funcreg.plotting.maps import heatmap_view, surface_view
 from funcreg.plotting.modes import modes_view, moved_variables
 from funcreg.plotting.predictions import examples_view
 from funcreg.plotting.sample import Sample
+from funcreg.plotting.sensitivity import sensitive_variables, sensitivities, sensitivity_view
 from funcreg.plotting.slices import slices_view
 from funcreg.plotting.view import View
 
@@ -19,8 +20,8 @@ if TYPE_CHECKING:
     from funcreg.results.results import Results
 
 Offer = dict[str, Callable[[], View]]
-TERM_KINDS = ("interval", "curve", "heatmap", "surface", "slices", "modes")
-DATA_KINDS = ("data", "fitted", "examples")
+TERM_KINDS = ("interval", "curve", "heatmap", "surface", "slices", "modes", "sensitivity")
+DATA_KINDS = ("data", "fitted", "examples", "variance")
 DIAGNOSTIC_KINDS = ("observed", "residuals", "rsquared", "covariance", "qq", "influence", "smoothing")
 
 
@@ -50,7 +51,10 @@ def term_views(results: "Results", term: str, alpha: float) -> Offer:
     """Return the figures of a term."""
     effect, variables = find_effect(results, term, alpha), moved_variables(results._fit, term)
     offer = effect_views(effect) if effect else {}
-    return offer | ({"modes": partial(modes_view, results._fit, variables)} if variables else {})
+    offer |= {"modes": partial(modes_view, results._fit, variables)} if variables else {}
+    if names := sensitive_variables(results._fit, term):
+        offer["sensitivity"] = lambda: sensitivity_view(sensitivities(results, term, names, alpha))
+    return offer
 
 
 def sample_views(results: "Results", alpha: float) -> Offer:
@@ -58,6 +62,8 @@ def sample_views(results: "Results", alpha: float) -> Offer:
     fit = results._fit
     is_curve = fit.design.response.time is not None
     offer: Offer = {"rsquared": partial(diagnostics.rsquared_view, {"": results})} if is_curve else {}
+    if fit.design.random and fit.training is not None:
+        offer["variance"] = partial(diagnostics.variance_view, results)
     if fit.training is None:
         return offer
     sample = cache(lambda: Sample.of(fit))

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
 
 from funcreg._typing import Array
 from funcreg.plotting.axes import frame, time_name
 from funcreg.plotting.sample import MOST_PREDICTORS, Sample
-from funcreg.plotting.style import BLUE
+from funcreg.plotting.style import BLUE, PALE
 from funcreg.plotting.text import write
 from funcreg.plotting.view import Panel, View
 from funcreg.results.labels import short_number
@@ -20,12 +21,17 @@ def data_view(sample: Sample) -> View:
     """Show the response, and each predictor that is a curve."""
     design = sample.fit.design
     name, time = design.response.expression.label, design.response.time
-    if time:
+    is_binary = time and sample.times.ndim == 1 and np.isin(np.nan_to_num(sample.observed), (0, 1)).all()
+    if time and is_binary:
+        panels = [
+            Panel(f"Response: {name}", partial(_draw_events, sample, time), f"When {name} is 1, by subject.")
+        ]
+    elif time:
         panels = [curves_panel(sample, f"Response: {name}", time, sample.times, sample.observed)]
     else:
         values = sample.fit.design.response.observed(sample.fit.sample.data)[0][:, 0]
         panels = [Panel(f"Response: {name}", partial(_draw_histogram, values, name), f"Histogram of {name}.")]
-    predictors = {f.expression.label: f.expression for f in design.factors.values() if f.takes_curve}
+    predictors = {r.expression.label: r.expression for f in design.factors.values() for r in f.readers}
     for label, expression in list(predictors.items())[:MOST_PREDICTORS]:
         curves = evaluate_curves(expression, sample.data)
         argument = Argument.of(label, curves)
@@ -37,6 +43,8 @@ def data_view(sample: Sample) -> View:
             f"from purple for the lowest {'average ' * bool(time)}{name} to yellow-green for the highest."
             f"{sample.remark}"
         )
+    if is_binary:
+        caption = f"Rows are subjects, dark where {name} is 1, in order of their averages.{sample.remark}"
     caption += f" Only the first {MOST_PREDICTORS} predictors are shown." * (
         len(predictors) > MOST_PREDICTORS
     )
@@ -66,6 +74,23 @@ def curves_panel(
 
     low, high = (short_number(limit(values[sample.drawn])) for limit in (np.nanmin, np.nanmax))
     return Panel(title, draw, f"{title}. {len(sample.drawn)} curves with values from {low} to {high}.")
+
+
+def _draw_events(sample: Sample, time: Argument, ax: Axes) -> None:
+    rows = sample.observed[sample.drawn]
+    rows = rows[np.argsort(np.nanmean(rows, axis=1), kind="stable")]
+    colours = ListedColormap(["white", BLUE]).with_extremes(bad=PALE)
+    ax.pcolormesh(
+        sample.times,
+        np.arange(len(rows)) + 1,
+        rows,
+        cmap=colours,
+        vmin=0,
+        vmax=1,
+        shading="nearest",
+        rasterized=True,
+    )
+    frame(ax, time, "subjects")
 
 
 def _draw_histogram(values: Array, name: str, ax: Axes) -> None:

@@ -12,13 +12,14 @@ from matplotlib.axes import Axes
 from funcreg._linalg import one_thread
 from funcreg.exceptions import ModelError
 from funcreg.inference.diagnostics import criterion_at
-from funcreg.plotting.axes import frame, name_ticks, set_axis, time_name
+from funcreg.plotting.axes import frame, line_points, name_ticks, set_axis, time_name
 from funcreg.plotting.maps import colour_bar
 from funcreg.plotting.residuals import scatter
 from funcreg.plotting.sample import pick
-from funcreg.plotting.style import BLUE, CATEGORIES, INK, ORANGE, PALE, diverging_scale, zero_line
+from funcreg.plotting.style import BLUE, CATEGORIES, GREY, INK, ORANGE, PALE, diverging_scale, zero_line
 from funcreg.plotting.text import legend, write
 from funcreg.plotting.view import Panel, View
+from funcreg.results.contrasts import link_name
 
 if TYPE_CHECKING:
     from funcreg.results.results import Results
@@ -47,6 +48,42 @@ def rsquared_view(fits: Mapping[str, "Results"]) -> View:
     return View([Panel("R² along the curve", draw, f"R² against {time_name(time)}.")], caption)
 
 
+def variance_view(results: "Results") -> View:
+    """Show the variance of each random term, and of the residual, along t."""
+    design, time = results._fit.design, results._fit.design.response.time
+    times = line_points(time, 122) if time else None
+    table = results.variance_components(t=times)
+    plain = {term.name for term in design.formula.terms if not term.scalars} | {"residual"}
+    parts = {"Variance by level": [name for name in table if name in plain]}
+    parts["Variance of the slopes"] = [name for name in table if name not in plain][: len(CATEGORIES)]
+
+    def draw(names: list[str], ax: Axes) -> None:
+        if time is None or times is None:
+            ax.barh(-np.arange(len(names)), table[names].to_numpy()[0], 0.6, color=BLUE)
+            frame(ax, "variance", "")
+            name_ticks(ax.yaxis, -np.arange(len(names)), names)
+            return
+        lines = [
+            ax.plot(
+                times, table[name].to_numpy(), color=GREY if name == "residual" else colour, linewidth=1.7
+            )[0]
+            for name, colour in zip(names, cycle(CATEGORIES))
+        ]
+        ax.set_ylim(bottom=0)
+        frame(ax, time, "variance")
+        legend(ax, lines, names)
+
+    panels = [
+        Panel(title, partial(draw, names), f"{title}: {', '.join(names)}.")
+        for title, names in parts.items()
+        if names
+    ]
+    caption = f"How much the groups at each level differ in {link_name(results._fit)}, and what is left."
+    return View(
+        panels, caption + " A slope's variance is that of its coefficient." * (len(panels) > 1), len(panels)
+    )
+
+
 def covariance_view(results: "Results") -> View:
     """Show the residuals' covariance above the diagonal, and the fitted kernel below it."""
     time = results._fit.design.response.time
@@ -66,7 +103,7 @@ def covariance_view(results: "Results") -> View:
         box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 2}
         style: dict = {"transform": ax.transAxes, "fontsize": "small", "bbox": box, "color": INK}
         ax.text(0.03, 0.96, "residuals", va="top", **style)
-        ax.text(0.97, 0.04, "fitted kernel", ha="right", **style)
+        ax.text(0.97, 0.04, "fitted", ha="right", **style)
         for axis in (ax.xaxis, ax.yaxis):
             set_axis(axis, time, time_name(time))
 
@@ -74,7 +111,7 @@ def covariance_view(results: "Results") -> View:
         "If the error model is right, the two triangles mirror each other up to noise. "
         "The default bands do not rely on that, but the likelihood and its criteria do."
     )
-    alt = "The covariance of the residuals above the diagonal, and that of the fitted kernel below it."
+    alt = "The covariance of the residuals above the diagonal, and the fitted one below it."
     return View([Panel("Residual covariance", draw, alt, "map")], caption)
 
 
@@ -103,7 +140,7 @@ def influence_view(results: "Results") -> View:
         frame(ax, "leverage", "Cook's distance")
 
     names = ", ".join(str(name) for name in table.index[top])
-    caption = "Subjects on the right have unusual predictors. Those at the top pull the fit most."
+    caption = "Subjects on the right have unusual predictors. Those at the top move the fit most."
     caption += " The 200 highest and a random 800 are drawn." * (len(shown) < len(table))
     return View(
         [Panel("Influence", draw, f"Cook's distance against leverage. It is largest for {names}.")], caption

@@ -1,6 +1,7 @@
 """Terms with at most one ordered argument: curves with bands, and numbers with intervals."""
 
 from functools import partial
+from itertools import product
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,6 +14,7 @@ from funcreg.plotting.effect import Effect
 from funcreg.plotting.style import BLUE, CATEGORIES, GREY, by_rank, zero_line
 from funcreg.plotting.text import legend, write
 from funcreg.plotting.view import Panel, View
+from funcreg.results.contrasts import link_name
 from funcreg.results.labels import moments, short_number, spell
 
 _MOST_CURVES = 80
@@ -59,7 +61,7 @@ def _title(effect: Effect) -> str:
 
 def _draw_curves(effect: Effect, ax: Axes) -> None:
     along = effect.dimensions[-1]
-    x, rows = along.points, np.atleast_2d(effect.values)
+    x, rows = along.points, effect.values.reshape(-1, len(along.points))
     handles: list = []
     if not effect.has_bands:
         rows = rows[np.argsort(rows.mean(axis=1), kind="stable")[spaced(len(rows), _MOST_CURVES)]]
@@ -72,13 +74,15 @@ def _draw_curves(effect: Effect, ax: Axes) -> None:
             handles.append(shade(ax, x, rows[0] - half, rows[0] + half, BLUE, alpha))
         names = [f"{effect.level} pointwise", f"{effect.level} simultaneous"]
     else:
-        for row, half, colour in zip(rows, effect.pointwise, CATEGORIES, strict=False):
+        for row, half, colour in zip(rows, effect.pointwise.reshape(rows.shape), CATEGORIES, strict=False):
             handles += ax.plot(x, row, color=colour, linewidth=1.6)
             shade(ax, x, row - half, row + half, colour, 0.14)
-        names = spell(effect.dimensions[0].argument, effect.dimensions[0].points)
+        names = [
+            ", ".join(at) for at in product(*(spell(d.argument, d.points) for d in effect.dimensions[:-1]))
+        ]
     if not effect.mapping.block.is_intercept:
         zero_line(ax)
-    response = effect.mapping.design.response.expression.label
+    response = link_name(effect.results._fit)
     frame(ax, along.argument, response if effect.mapping.block.is_intercept else "coefficient")
     if along.letter != "t":
         write(ax.set_xlabel, along.label)
@@ -107,8 +111,9 @@ def interval_view(effect: Effect) -> View:
         ax.hlines(places, (values - half)[shown], (values + half)[shown], color=BLUE, lw=2 if named else 0.5)
         ax.plot(values[shown], places, "o", color=BLUE, markersize=6 if named else 2)
         frame(ax, "coefficient", "")
-        names = [spell(each.argument, each.points) for each in effect.dimensions if named]
-        name_ticks(ax.yaxis, places if names else places[:0], names[0] if names else [])
+        axes = [spell(each.argument, each.points) for each in effect.dimensions if named]
+        names = [", ".join(at) for at in product(*axes)] if axes else []
+        name_ticks(ax.yaxis, places[: len(names)], names)
         ax.set_ylim(places[-1] - 0.7, 0.7)
 
     return View([Panel(_title(effect), draw, f"{effect.term}. {caption}")], caption)

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from funcreg._typing import Array
 from funcreg.fitting.fit import Fit
+from funcreg.inference.contrasts import variables_of
 from funcreg.plotting.axes import frame, line_points, time_name
 from funcreg.plotting.effect import factors_of
 from funcreg.plotting.style import BLUE, INK, ORANGE, STEPS, zero_line
@@ -15,6 +16,7 @@ from funcreg.plotting.text import legend, write
 from funcreg.plotting.variation import Mode, change, find_modes, has_modes, linear_change
 from funcreg.plotting.view import Panel, View
 from funcreg.results.contrasts import link_name
+from funcreg.results.findings import is_kernel
 from funcreg.results.labels import short_number
 from funcreg.terms.variables import Argument
 
@@ -23,6 +25,8 @@ _MODES = 3
 
 def moved_variables(fit: Fit, term: str) -> tuple[str, ...]:
     """Return the one or two predictors whose modes show a term, or none if it is linear in the curves."""
+    if is_kernel(fit.design, term):
+        return tuple(name for name in variables_of(fit.design, term) if name in fit.design.axes)[:1]
     names = [factor.expression.label for factor in factors_of(fit.design, term) if factor.takes_curve]
     distinct = tuple(dict.fromkeys(names))[:2]
     return distinct if len(names) > 1 and all(has_modes(fit, name) for name in distinct) else ()

@@ -67,7 +67,13 @@ def legend(ax: Axes, handles: Sequence[Any], names: Sequence[object], columns: i
     texts, style = literal(names, 24)
     columns = max(min(columns, 56 // (max(map(len, texts)) + 5)), 1)
     low, high = ax.get_ylim()
-    ax.set_ylim(low, high + 0.1 * -(-len(texts) // columns) * (high - low))
+    room = 0.1 * -(-len(texts) // columns) * (high - low)
+    if ax.get_autoscaley_on():
+        # The limits stay free, for the next panel on a shared axis.
+        ax.update_datalim([(0, ax.dataLim.y1 + room)], updatex=False)
+        ax.autoscale_view(scalex=False)
+    else:
+        ax.set_ylim(low, high + room)
     # Labels are filled in afterwards, as matplotlib hides those that start with an underscore.
     box = ax.legend(
         handles, ["-"] * len(texts), loc="upper left", ncols=columns, frameon=False, fontsize="small",

@@ -1,7 +1,7 @@
 """A predictor's main modes of variation, and the model's answer when the predictor moves along one."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,10 @@ import numpy as np
 from funcreg._linalg import eigenpairs, gram_root
 from funcreg._typing import Array
 from funcreg.fitting.fit import Fit
+from funcreg.inference.contrasts import Contrast, grid_of, one_curve, variables_of
 from funcreg.plotting.axes import own_points
 from funcreg.plotting.sample import pick
+from funcreg.results.findings import filled_curves, is_kernel
 from funcreg.terms.variables import Argument, evaluate_curves
 
 _SUBJECTS = 500
@@ -30,7 +32,8 @@ class Mode:
     reach : tuple
         The lowest and the highest score to show: two standard deviations, or less if the data end sooner.
     features : dict
-        What a score of one adds to the features of each factor that reads the predictor.
+        What a score of one adds to the features of each factor that reads the predictor. Empty if they are
+        not linear in it, so that the moved curves themselves must be predicted.
     """
 
     argument: Argument
@@ -55,7 +58,14 @@ def has_modes(fit: Fit, variable: str) -> bool:
 
 def find_modes(fit: Fit, variable: str, times: Array, most: int) -> list[Mode]:
     """Return the leading modes. Features are linear in a curve, so a mode's are a blend of the subjects'."""
-    readers = _readers(fit, variable)
+    design, readers = fit.design, _readers(fit, variable)
+    if any(is_kernel(design, b.name) and variable in variables_of(design, b.name) for b in design.fixed):
+        points = grid_of(design, variable)
+        argument = Argument(variable, design.axes[variable], points)
+        rows = filled_curves(
+            fit.sample.data.curves[variable].take(pick(len(fit.sample.data), _SUBJECTS)), points
+        )
+        return _modes(fit, argument, points, rows, {}, most)
     first = next(iter(readers.values()))
     argument = first.argument or first.source
     points = own_points(argument, 183)
@@ -67,10 +77,14 @@ def find_modes(fit: Fit, variable: str, times: Array, most: int) -> list[Mode]:
         features = {name: root @ factor.loadings for name, factor in readers.items()}
     else:
         data = fit.sample.data.take(pick(len(fit.sample.data), _SUBJECTS))
-        curves = evaluate_curves(first.expression, data)
-        pairs = zip(np.broadcast_to(curves.grid, curves.values.shape), curves.values, strict=True)
-        rows = np.array([np.interp(points, at[~np.isnan(row)], row[~np.isnan(row)]) for at, row in pairs])
+        rows = filled_curves(evaluate_curves(first.expression, data), points)
         features = {name: factor.features(data, times) for name, factor in readers.items()}
+    return _modes(fit, argument, points, rows, features, most)
+
+
+def _modes(
+    fit: Fit, argument: Argument, points: Array, rows: Array, features: dict[str, Array], most: int
+) -> list[Mode]:
     mean = rows.mean(axis=0)
     weighted = (rows - mean) * np.sqrt(np.gradient(points))
     variances, vectors = eigenpairs(weighted.T @ weighted / len(rows))
@@ -89,6 +103,8 @@ def find_modes(fit: Fit, variable: str, times: Array, most: int) -> list[Mode]:
 def respond(fit: Fit, times: Array, moves: Sequence[tuple[Mode, Array]]) -> Array:
     """Return the (scores, times) linear predictor of an average subject, moved along some modes."""
     design, count = fit.design, len(moves[0][1])
+    if not all(mode.features for mode, _ in moves):
+        return _predicted(fit, times, moves)
     features = {
         name: np.full(count, -1)
         if factor.is_grouping
@@ -108,6 +124,23 @@ def respond(fit: Fit, times: Array, moves: Sequence[tuple[Mode, Array]]) -> Arra
         typical = {name: columns.mean(axis=0) for name, columns in coded.items()}
     scalars = {name: np.tile(row, (count, 1)) for name, row in typical.items()}
     return design.assemble(features, scalars, times).predict(fit.estimate.theta, design.response.basis(times))
+
+
+def _predicted(fit: Fit, times: Array, moves: Sequence[tuple[Mode, Array]]) -> Array:
+    """Predict the moved curves, averaged over some of the subjects' other predictors."""
+    few, rows = replace(fit, training=fit.sample.take(pick(len(fit.sample.data), 50))), []
+    for j in range(len(moves[0][1])):
+        setting = {}
+        for mode, scores in moves:
+            name, moved = mode.argument.variable, mode.mean + scores[j] * mode.shape
+            # A transform may not exist beyond the values that were seen.
+            seen = fit.sample.data.curves[name].values
+            moved = np.interp(
+                grid_of(fit.design, name), mode.points, moved.clip(np.nanmin(seen), np.nanmax(seen))
+            )
+            setting[name] = one_curve(fit.design, name, moved)
+        rows.append(Contrast(few, ((1.0, setting),), times).link())
+    return np.array(rows)
 
 
 def change(

@@ -10,6 +10,7 @@ from funcreg.design.design import Design
 from funcreg.fitting.fit import Fit
 from funcreg.formula import Term
 from funcreg.plotting.effect import factors_of, letters_of
+from funcreg.results.summary import option_label
 from funcreg.terms import Factor
 
 _NOTATION = re.compile(r"(?P<sign>∫)?(\[(?P<limits>.*?)\])? ?(?P<body>.*?)(?P<measure> d\{s\})?")
@@ -42,13 +43,14 @@ def write_equation(fit: Fit) -> Equation:
             Markup("<sub>{}</sub>").format(seen[letter]) if list(letters.values()).count(letter) > 1 else ""
         )
         arguments = [_argument(name) for name in letters_of(design, term.name)]
+        arguments += [Markup.escape(f.label) for f in factors_of(design, term.name) if f.takes_several]
         arguments += [_argument("t")] * bool(design.response.time and not term.constant)
         listed = Markup("({})").format(Markup(", ").join(arguments)) if arguments else ""
         symbols[term.name] = Markup("<i>{}</i>{}{}").format(letter, index, listed)
         summands[term.name] = _summand(design, term, symbols[term.name])
     for option, form in (("offset", "{}"), ("exposure", "log({})")):
         if expression := fit.recipe.outcome.options.get(option):
-            summands[f" {option}"] = Markup(form).format(expression.label)
+            summands[f" {option}"] = Markup(form).format(option_label(option, expression))
     return Equation(left, summands, symbols, None if fit.family else Markup("<i>ε</i>") + at, _remarks(fit))
 
 
@@ -76,13 +78,13 @@ def _summand(design: Design, term: Term, symbol: Markup) -> Markup:
         parts = _NOTATION.fullmatch(factor.notation)
         assert parts is not None
         names = {
-            "x": factor.expression.label + _MEAN * (special.name in design.centrable),
+            "x": factor.label + _MEAN * (special.name in design.centrable and factor.takes_curve),
             "s": _argument(next(letters)) if factor.argument else "",
         }
         if parts["sign"]:
             limits = _fill(_limits(factor, parts["limits"] or ""), names)
             signs.append(Markup('<span class="integral">∫</span><sub>{}</sub>').format(limits))
-        bodies.append(_fill(parts["body"], names))
+        bodies.append(_fill(parts["body"], names) if not factor.takes_several else Markup())
         measures.insert(0, _fill((parts["measure"] or "").strip(), names))
     scalars = [design.coding.factors[text].label for text in term.scalars]
     return Markup(" ").join(filter(None, [*scalars, Markup().join(signs), *bodies, symbol, *measures]))

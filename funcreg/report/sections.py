@@ -7,13 +7,16 @@ from markupsafe import Markup
 
 from funcreg.plotting.bands import finding_view
 from funcreg.plotting.catalogue import effect_views, find_effect
+from funcreg.plotting.diagnostics import variance_view
 from funcreg.plotting.lines import interval_view
 from funcreg.plotting.modes import modes_view, moved_variables
+from funcreg.plotting.sensitivity import sensitive_variables, sensitivities, sensitivity_view
 from funcreg.plotting.view import View
 from funcreg.report.exports import coefficient_table, slider
 from funcreg.report.images import Plate, engrave
 from funcreg.report.notation import write_equation
-from funcreg.report.wording import coefficient_finding, reading
+from funcreg.report.wording import coefficient_finding, reading, sensitivity_finding
+from funcreg.results.findings import is_kernel
 from funcreg.results.labels import p_text
 from funcreg.results.results import Results
 from funcreg.results.statistics import inactive_terms
@@ -56,6 +59,7 @@ class TermSection:
     plates: list[Plate] = field(default_factory=list)
     finding: Plate | None = None
     coefficient: str = ""
+    sensitivity: Plate | None = None
     modes: Plate | None = None
     slider: dict[str, Any] | None = None
     download: dict[str, Any] | None = None
@@ -71,7 +75,9 @@ def term_sections(results: Results, room: Room, terms_in_all: int, brief: bool =
         sections.append(section)
         effect = find_effect(results, name, ALPHA)
         if effect is None:
-            section.remarks.append("Its coefficient function has too many arguments to draw.")
+            section.remarks += ["Its coefficient function has too many arguments to draw."] * (
+                not is_kernel(fit.design, name)
+            )
         elif effect.is_zero:
             section.remarks.append(
                 "It was set to zero, as it did not clearly improve the held-out predictions."
@@ -94,6 +100,10 @@ def term_sections(results: Results, room: Room, terms_in_all: int, brief: bool =
     for section in sections:
         if section.name in findings and room.left >= 0 and (view := finding_view(findings[section.name])):
             section.finding = room.plate(view)
+    random = [section for section in sections if fit.design.block(section.name).is_grouping]
+    if random and fit.training is not None and not brief and room.left >= 0:
+        random[0].finding = room.plate(variance_view(results))
+    shown: set[str] = set()
     for section, effect, variables in extras:
         if effect and room.left >= 0:
             table = coefficient_table(effect, min(_TABLE_ROWS // terms_in_all + 100, _MOST_TABLE_ROWS))
@@ -105,6 +115,14 @@ def term_sections(results: Results, room: Room, terms_in_all: int, brief: bool =
             section.slider = slider(effect)
         if "surface" in views and not brief and (plate := room.plate(views["surface"]())):
             section.plates.append(plate)
+        names = () if brief or section.name in inactive else sensitive_variables(fit, section.name)
+        if (names := tuple(name for name in names if name not in shown)) and room.left >= 0:
+            shown.update(names)
+            bands = sensitivities(results, section.name, names, ALPHA)
+            section.sensitivity, section.coefficient = (
+                room.plate(sensitivity_view(bands)),
+                sensitivity_finding(fit, bands),
+            )
         if variables and room.left >= 0:
             section.modes = room.plate(modes_view(fit, variables))
         if room.left < 0 or (effect and not section.download):

@@ -1,7 +1,7 @@
 """Plain sentences that are computed from a fit."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,14 @@ from funcreg._version import __version__
 from funcreg.fitting.fit import Fit
 from funcreg.inference.contrasts import variables_of
 from funcreg.plotting.effect import Effect, factors_of, letters_of
+from funcreg.plotting.sensitivity import Sensitivity
 from funcreg.results.contrasts import link_name
 from funcreg.results.findings import span
 from funcreg.results.labels import joined, percent, short_number
 from funcreg.results.results import Results
 from funcreg.results.stretches import patches
 from funcreg.results.summary import describe_sample, group_counts, remarks
+from funcreg.terms.variables import Argument
 
 _CRITERIA = {"cv": "cross-validation", "reml": "marginal likelihood"}
 _POSITIVE = "Where the coefficient is positive,"
@@ -26,7 +28,8 @@ _POSITIVE = "Where the coefficient is positive,"
 def default_title(fit: Fit) -> str:
     """Name the response and the predictors."""
     design = fit.design
-    names = [f.expression.label for f in design.factors.values() if not f.is_grouping]
+    specials = [each for each in design.formula.specials if not design.factors[each.name].is_grouping]
+    names = [expression.label for special in specials for expression in special.expressions]
     names = list(dict.fromkeys([*names, *design.formula.scalar_variables]))
     response = design.response.expression.label
     if not names:
@@ -89,24 +92,53 @@ def coefficient_finding(effect: Effect) -> str:
         return ""
     name, values = factors[0].expression.label, np.nan_to_num(effect.values)
     signs = (np.sign(values) * (effect.clearance > 0)).astype(int)
-    found = patches([d.argument for d in effect.dimensions], [d.points for d in effect.dimensions], signs)
-    if not found:
+    axes = [(d.argument, d.points, d.letter) for d in effect.dimensions]
+    part = _clearest(effect.results._fit, name, axes, values, signs)
+    if not part:
         return f"The data do not single out one part of the {name} curve."
-    main = max(found, key=lambda patch: np.abs(values.flat[patch]).sum())
-    places = [
-        span(
-            d.argument,
-            d.argument.grid,
-            _nearest(d.argument.grid, d.points[at]),
-            "t" if d.argument.axis.name else d.letter,
+    return f"With the rest of the curve fixed, the clearest part is that {part}."
+
+
+def sensitivity_finding(fit: Fit, bands: Sequence[Sensitivity]) -> str:
+    """Say where the response is most clearly sensitive to each predictor of a nonlinear term."""
+    sentences = []
+    for name in dict.fromkeys(each.variable for each in bands):
+        parts = []
+        for each in (each for each in bands if each.variable == name):
+            band, context = each.band, each.band._context
+            axes = list(
+                zip(context.arguments, context.points, (str(grid.name) for grid in band.grids), strict=True)
+            )
+            if part := _clearest(fit, name, axes, np.asarray(band.estimate), band._signs):
+                parts.append(f"Through all terms and {each.where}, {part}.")
+        sentences += parts[:2] or [f"Through all terms, no one part of {name} stands out."] * (
+            name in fit.design.axes
         )
-        for d, at in zip(effect.dimensions, np.unravel_index(main, signs.shape), strict=True)
-    ]
-    way = "higher" if signs.flat[main[0]] > 0 else "lower"
-    return (
-        f"With the rest of the curve fixed, the clearest part is that higher {name} {places[0]} goes with "
-        f"{' '.join([way, link_name(effect.results._fit), *places[1:]])}."
-    )
+    return " ".join(sentences)
+
+
+def _clearest(
+    fit: Fit, name: str, axes: Sequence[tuple[Argument, Array, str]], values: Array, signs: Array
+) -> str:
+    """Describe the patch of a coefficient or a derivative that holds most of it, if it has any."""
+    found = patches([axis[0] for axis in axes], [axis[1] for axis in axes], signs)
+    if not found:
+        return ""
+    main = max(found, key=lambda patch: np.abs(np.ravel(values)[patch]).sum())
+    places = {
+        letter: span(
+            argument,
+            argument.grid,
+            _nearest(argument.grid, points[at]),
+            "t" if argument.axis.name else letter,
+        )
+        for (argument, points, letter), at in zip(
+            axes, np.unravel_index(main, signs.shape or (1,)), strict=False
+        )
+    }
+    way = "higher" if np.ravel(signs)[main[0]] > 0 else "lower"
+    words = ["higher", name, places.get("s"), "goes with", way, link_name(fit), places.get("t")]
+    return " ".join(filter(None, words))
 
 
 def _nearest(grid: Array, points: Array) -> Array:
@@ -180,7 +212,11 @@ def reading(fit: Fit, name: str) -> str:
     if not factors:
         return f"The change in {response} {step}."
     subjects = {
-        f.reading: dict.fromkeys(g.expression.label for g in factors if g.reading == f.reading)
+        f.reading: dict.fromkeys(
+            g.argument.variable if g.is_grouping and g.argument else g.label
+            for g in factors
+            if g.reading == f.reading
+        )
         for f in factors
     }
     clauses = [
@@ -197,6 +233,8 @@ def reading(fit: Fit, name: str) -> str:
         text += f" {_POSITIVE} {joined(points)} raise {response} if both are high or both low."
     elif points:
         text += f" The coefficient weighs the product of {joined(points)}."
+    if term.grouping and scalars:
+        return f"Each group's own departure from the population in the change {step}, shrunk towards zero."
     return text + f" What is drawn is the change in this effect {step}." * bool(scalars)
 
 

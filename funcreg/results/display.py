@@ -27,8 +27,9 @@ class Display(Statistics):
             As in the formula. By default every term.
         kind : str, optional
             By default "interval", "curve", "heatmap" or "slices", by the number of the term's arguments.
-            "surface" is a heat map in three dimensions, and "modes" shows a nonlinear term through its
-            predictions. Without a term, also "data", "fitted" or "examples".
+            "surface" is a heat map in three dimensions. "modes" and "sensitivity" show a nonlinear term
+            through its predictions and their derivative. Without a term, also "data", "fitted", "examples"
+            or, for the levels of a mixed model, "variance".
         alpha : float
             The share that a band may miss.
         ax : Axes or array of Axes, optional

@@ -12,6 +12,8 @@ import pandas as pd
 
 from funcreg._linalg import one_thread
 from funcreg._typing import Array
+from funcreg.data import Curves
+from funcreg.design.design import Design
 from funcreg.exceptions import FuncregError
 from funcreg.fitting.fit import Fit
 from funcreg.inference import contrasts
@@ -19,7 +21,7 @@ from funcreg.inference.bands import spaced
 from funcreg.inference.contrasts import Contrast
 from funcreg.results.contrasts import family_bands, link_name, ratio_name
 from funcreg.results.functions import Band
-from funcreg.results.labels import joined, moments, p_text, short_number, spell
+from funcreg.results.labels import joined, moments, p_text, percent, short_number, spell
 from funcreg.results.stretches import extent, patches
 from funcreg.terms.variables import Argument
 
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
     from funcreg.results.results import Results
 
 ALPHA = 0.05
+CURVATURE = "Curvature"
 # A finding rests on at most so many contrasts, a curve's on so many patterns, found from so many curves.
 _MOST_CONTRASTS, _PATTERNS, _CURVES = 15, 4, 500
 _MOST_STRETCHES = 3
@@ -41,7 +44,7 @@ class Move:
     low: Any
     high: Any
     words: str
-    # For a curve: its axis, and the curve midway.
+    # The axis of a curve, and the curve or number midway.
     argument: Argument | None = None
     middle: Any = None
 
@@ -95,17 +98,26 @@ def _find(results: "Results", term: str, pvalue: float, known: dict[str, list[Mo
     fit, design = results._fit, results._fit.design
     response, orders = design.response.expression.label, _orders(fit, term)
     if design.block(term).is_grouping:
-        return _of_groups(fit, term, pvalue)
+        return _of_groups(results, term, pvalue)
     plain = Finding(term, [
         f"{response} is associated with {term} ({p_text(pvalue)})." if pvalue < ALPHA
         else f"No association of {response} with {term} was detected ({p_text(pvalue)})."
     ])  # fmt: skip
-    is_curved = list(orders.values()) == [2]
+    # Beside linear terms in its variables, nl() holds only what bends.
+    others = {
+        name
+        for each in design.fixed
+        if each.name != term
+        for name in contrasts.variables_of(design, each.name)
+    }
+    is_curved = list(orders.values()) == [2] or (
+        is_kernel(design, term) and len(design.formula.find(term).key) == 1 and set(orders) <= others
+    )
     if fit.training is None or not (is_curved or set(orders.values()) == {1}):
         return plain
     for name in orders:
         if name not in known:
-            known[name] = _moves(fit, name)
+            known[name] = moves_of(fit, name)
     is_interaction = len(orders) > 1 and len(design.formula.find(term).key) > 1
     choices: list[tuple[Move, ...]]
     if is_interaction:
@@ -113,11 +125,12 @@ def _find(results: "Results", term: str, pvalue: float, known: dict[str, list[Mo
         choices = list(product(*(known[name][:each] for name in orders)))
     else:
         choices = [(move,) for name in orders for move in known[name][:_MOST_CONTRASTS]]
+    choices = [moves for moves in choices if not is_curved or moves[0].middle is not None]
     if not choices:
         return plain
     family = [Contrast(fit, _parts(moves, is_curved), design.response.points()) for moves in choices]
     titles = [
-        "Curvature" if is_curved else " × ".join(m.variable if m.argument else m.words for m in moves)
+        CURVATURE if is_curved else " × ".join(m.variable if m.argument else m.words for m in moves)
         for moves in choices
     ]
     try:
@@ -129,7 +142,10 @@ def _find(results: "Results", term: str, pvalue: float, known: dict[str, list[Mo
         return plain
     found = [bool(band._signs.any()) for band in bands]
     sizes = [np.mean(_linear(band, band.estimate) ** 2) for band in bands]
-    best = max(range(len(bands)), key=lambda j: (found[j], sizes[j])) if any(found) else 0
+    sizes = [size * is_found for size, is_found in zip(sizes, found, strict=True)]
+    # An earlier pattern is easier to picture, so it is preferred unless its effect is much smaller.
+    enough = max(sizes) * (0.3 if choices[0][0].argument else 1)
+    best = next((j for j, size in enumerate(sizes) if found[j] and size >= enough), 0)
     band, moves = bands[best], choices[best]
     warnings = [note for note in band.notes if not note.startswith("Regions are")]
     if not found[best]:
@@ -144,6 +160,11 @@ def _find(results: "Results", term: str, pvalue: float, known: dict[str, list[Mo
     return Finding(term, [*sentences, *rest], warnings, band, moves)
 
 
+def is_kernel(design: Design, term: str) -> bool:
+    """Tell whether a term has a factor such as nl(), and so no coefficient function."""
+    return any(design.factors[name].takes_several for name in design.block(term).factors)
+
+
 def _orders(fit: Fit, term: str) -> Counter:
     """Count how often each variable is a factor of a term, where a curve may be one repeatedly."""
     design = fit.design
@@ -153,11 +174,35 @@ def _orders(fit: Fit, term: str) -> Counter:
     return orders
 
 
-def _of_groups(fit: Fit, term: str, pvalue: float) -> Finding:
-    response = fit.design.response.expression.label
-    if pvalue < ALPHA:
-        return Finding(term, [f"{response} differs between the groups of {term} ({p_text(pvalue)})."])
-    return Finding(term, [f"No difference between the groups of {term} was detected ({p_text(pvalue)})."])
+def _of_groups(results: "Results", term: str, pvalue: float) -> Finding:
+    """Say how much the groups of a random term differ."""
+    fit, design = results._fit, results._fit.design
+    block, time = design.block(term), design.response.time
+    level, slopes = design.factors[block.factors[0]].argument, design.formula.find(term).scalars
+    assert level is not None
+    groups = f"between the {len(level.grid):,} groups by {level.variable}"
+    what = (
+        f"the association with {joined(design.coding.factors[s].label for s in slopes)}"
+        if slopes
+        else link_name(fit)
+    )
+    opening = f"{'T' + what[1:] if slopes else what} differs {groups} ({p_text(pvalue)})"
+    if not pvalue < ALPHA:
+        opening = f"No difference in {what} {groups} was detected ({p_text(pvalue)})"
+    if fit.training is None or term not in (variances := results.variance_components()):
+        return Finding(term, [f"{opening}."])
+    own = variances[term].to_numpy()
+    size = f"a standard deviation of {short_number(np.sqrt(own.mean()))}" + " in its slope" * bool(slopes)
+    if not pvalue < ALPHA:
+        return Finding(term, [f"{opening}.", f"The estimate is {size}."])
+    if time:
+        when = moments(time, time.grid[[own.argmax()]])[0]
+        size += f" on average, and {short_number(np.sqrt(own.max()))} at {when}"
+    sentences = [f"{opening}, with {size}."]
+    if not fit.family and not any(design.formula.find(each.name).scalars for each in design.random):
+        share = percent(own.mean() / variances.mean().sum())
+        sentences.append(f"That is {share} of the variance that the fixed terms leave.")
+    return Finding(term, sentences)
 
 
 def _parts(moves: Sequence[Move], is_curved: bool) -> tuple:
@@ -171,7 +216,7 @@ def _parts(moves: Sequence[Move], is_curved: bool) -> tuple:
     return tuple((prod(w for w, _, _ in corner), {name: v for _, name, v in corner}) for corner in corners)
 
 
-def _moves(fit: Fit, name: str) -> list[Move]:
+def moves_of(fit: Fit, name: str) -> list[Move]:
     """Return the changes of a predictor that its findings try, the most natural first."""
     design = fit.design
     if name in design.axes:
@@ -185,7 +230,7 @@ def _moves(fit: Fit, name: str) -> list[Move]:
     if column.dtype.kind not in "iuf":
         return []
     uses = [f.text for f in design.coding.factors.values() if name in f.text and f.label != name]
-    is_straight = not uses and not any(name in f.expression.variables for f in design.factors.values())
+    is_straight = not uses and not any(name in special.variables for special in design.formula.specials)
     values = column.quantile([0.25, 0.75] if is_straight else [0.1, 0.5, 0.9]).to_numpy()
     values = values if np.ptp(values) else np.array([column.min(), column.max()])
     values = np.unique(
@@ -193,7 +238,8 @@ def _moves(fit: Fit, name: str) -> list[Move]:
     )
     pairs = sorted(combinations(values.tolist(), 2), key=lambda pair: pair[0] - pair[1])
     return [
-        Move(name, a, b, f"{name} {short_number(b, 6)} rather than {short_number(a, 6)}") for a, b in pairs
+        Move(name, a, b, f"{name} {short_number(b, 6)} rather than {short_number(a, 6)}", None, (a + b) / 2)
+        for a, b in pairs
     ]
 
 
@@ -201,11 +247,7 @@ def _patterns(fit: Fit, name: str) -> list[Move]:
     """Move a curve along each principal component, from a standard deviation below the mean to one above."""
     design, curves = fit.design, fit.sample.data.curves[name]
     grid, curves = contrasts.grid_of(design, name), curves.take(spaced(len(curves), _CURVES))
-    if curves.is_complete and np.array_equal(curves.grid, grid):
-        values = curves.values.astype(float)
-    else:
-        rows = zip(np.broadcast_to(curves.grid, curves.values.shape), curves.values, strict=True)
-        values = np.array([np.interp(grid, at[~np.isnan(row)], row[~np.isnan(row)]) for at, row in rows])
+    values = filled_curves(curves, grid)
     mean, roots = values.mean(axis=0), np.sqrt(np.gradient(grid)) if len(grid) > 1 else np.ones(1)
     _, sizes, shapes = np.linalg.svd((values - mean) * roots, full_matrices=False)
     periods = (
@@ -221,6 +263,14 @@ def _patterns(fit: Fit, name: str) -> list[Move]:
                 Move(name, ends[0], ends[1], _pattern_words(argument, high - low), argument, ends[2])
             )
     return moves
+
+
+def filled_curves(curves: Curves, points: Array) -> Array:
+    """Return curves at common points, joined by lines where they have no value."""
+    if curves.is_complete and np.array_equal(curves.grid, points):
+        return curves.values.astype(float)
+    rows = zip(np.broadcast_to(curves.grid, curves.values.shape), curves.values, strict=True)
+    return np.array([np.interp(points, at[~np.isnan(row)], row[~np.isnan(row)]) for at, row in rows])
 
 
 def _pattern_words(argument: Argument, change: Array) -> str:
@@ -281,9 +331,12 @@ def _something(fit: Fit, band: Band, moves: Sequence[Move], is_curved: bool) -> 
         clauses.append(f"{words}, {_amount(fit, band, top, sign, len(moves) > 1)}")
     change = "; and ".join(clauses)
     if is_curved:
+        ends = "the middle of one pattern, its two extremes"
+        if not moves[0].argument:
+            middle, low, high = (short_number(v, 6) for v in (moves[0].middle, moves[0].low, moves[0].high))
+            ends = f"{middle}, the values {low} and {high}"
         return (
-            f"The association with {moves[0].variable} is curved: against the middle of one pattern, its two "
-            f"extremes on average go with {change}."
+            f"The association with {moves[0].variable} is curved: against {ends} on average go with {change}."
         )
     if len(moves) > 1:
         others = joined(move.words for move in moves[1:])
@@ -304,26 +357,30 @@ def _amount(fit: Fit, band: Band, top: int, sign: int, is_interaction: bool) -> 
     """Give the estimate at a point with its interval."""
     context, way = band._context, 1 if band._context.is_ratio else sign
     value, *ends = (way * np.ravel(each)[top] for each in (band.estimate, band.lower, band.upper))
-    low, high = (short_number(end) for end in sorted(ends))
+    sizes = np.ravel(band.estimate)[np.ravel(band._signs) == sign]
+    varies = np.ptp(sizes) > 1e-6 * np.abs(sizes).max()
+    lead = "by up to" if varies else "by"
     if context.is_ratio:
         name = "factor" if is_interaction else str(ratio_name(fit))
-        lead = f"with {'an' if name[0] == 'o' else 'a'} {name} of "
-    else:
-        lead = "by up to " if context.arguments else "by "
-    if not context.arguments:
-        return f"{lead}{short_number(value)} (95% interval {low} to {high})"
-    when = moments(context.arguments[0], context.points[0][[top]])[0]
-    return f"{lead}{short_number(value)} (at {when}; 95% band {low} to {high})"
+        lead = f"with {'an' if name[0] == 'o' else 'a'} {name} {'reaching' if varies else 'of'}"
+    when = f"at {moments(context.arguments[0], context.points[0][[top]])[0]}; " if varies else ""
+    interval = (
+        f"95% {'band' if context.arguments else 'interval'} {' to '.join(map(short_number, sorted(ends)))}"
+    )
+    pooled = "" if np.ravel(band._excludes)[top] else ", so the evidence is from pooling times"
+    return f"{lead} {short_number(value)} ({when}{interval}{pooled})"
 
 
 def _scope(fit: Fit, moves: Sequence[Move], contrast: Contrast, found: int, tried: int) -> list[str]:
     """Say what else was tried, and what the contrast averages over."""
-    clauses = [f"The pattern leads to {moves[0].words}."] * (len(contrast.parts) == 3)
+    clauses = [f"The pattern leads to {moves[0].words}."] * bool(
+        len(contrast.parts) == 3 and moves[0].argument
+    )
     if tried > 1:
-        kind = "patterns of variation" if all(move.argument for move in moves) else "comparisons"
+        kind = "patterns" if all(move.argument for move in moves) else "comparisons"
+        verb = "shows" if found == 1 else "show"
         clauses.append(
-            f"This is the largest effect among {tried} {kind}, of which {found} "
-            f"{'shows' if found == 1 else 'show'} one; the interval allows for the choice."
+            f"Of {tried} {kind} tried, {found} {verb} an association; the interval allows for that."
         )
     moved = {move.variable for move in moves}
     others = [
@@ -339,11 +396,11 @@ def _nothing(
 ) -> list[str]:
     """Say that no region was found, and how large an effect the data exclude."""
     response, band = fit.design.response.expression.label, bands[0]
-    names = joined(move.variable for move in moves)
+    names = joined(contrasts.variables_of(fit.design, term))
     what = f"curvature in {names}" if is_curved else f"interaction of {names}" if len(moves) > 1 else ""
     if pvalue < ALPHA:
         first = (
-            f"The term's test finds {'an' if what[:1] != 'c' else 'a'} "
+            f"The term's test finds {'' if is_curved else 'an '}"
             f"{what or f'association with {names}'} ({p_text(pvalue)}), but it pools all times and values, "
             "and no single comparison is clear by itself."
         )
@@ -355,7 +412,8 @@ def _nothing(
         return [first]
     measure = ratio_name(fit) or ("departure from a straight line" if is_curved else "difference")
     when = " at any time" * bool(band.grids)
-    change = " by ".join(move.words for move in moves)
+    change = ", together with ".join(move.words for move in moves)
+    measure = "further " * (len(moves) > 1) + measure
     return [
         first,
         f"For {change}, the data exclude {'an' if measure[0] == 'o' else 'a'} {measure} below "

@@ -1,7 +1,7 @@
 """Estimated functions and their bands, on grids in the user's own terms."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +10,6 @@ import pandas as pd
 
 from funcreg._linalg import one_thread
 from funcreg._typing import Array
-from funcreg.data.axis import read_axis
 from funcreg.design.coefficient_map import CoefficientMap
 from funcreg.exceptions import ModelError, warn
 from funcreg.inference.bands import check_level, coefficient_critical, coefficient_errors
@@ -146,7 +145,7 @@ class Band:
     grids: tuple[pd.Index, ...]
     alpha: float
     simultaneous: bool
-    _known: Context | None = None
+    _context: Context
     notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
@@ -272,21 +271,6 @@ class Band:
         from funcreg.plotting import plot_band
 
         return plot_band(self, ax)
-
-    @cached_property
-    def _context(self) -> Context:
-        """The given context, or what the labels alone tell."""
-        if self._known is not None:
-            return self._known
-        by_subject, arguments = isinstance(self.estimate, pd.DataFrame | pd.Series), []
-        for j, grid in enumerate(self.grids):
-            if by_subject and j == 0:
-                arguments.append(Argument.of_levels(str(grid.name), grid))
-            else:
-                axis, numbers = read_axis(grid)
-                arguments.append(Argument(str(grid.name), axis, numbers))
-        ordered = tuple(replace(argument, grid=np.sort(argument.grid)) for argument in arguments)
-        return Context("", "estimate", ordered, tuple(argument.grid for argument in arguments))
 
     @cached_property
     def _excludes(self) -> Array:

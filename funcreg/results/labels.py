@@ -78,7 +78,6 @@ def duration_unit(argument: Argument) -> tuple[float, str]:
 def moments(argument: Argument, points: Array, letter: str = "t") -> list[str]:
     """Name points so that they can stand alone, as "day 15", "t = 0.5" or "March"."""
     named = argument.levels is not None or argument.axis.kind != "number"
-    prefix = (
-        "" if named else f"{argument.axis.name} " if argument.axis.name and letter == "t" else f"{letter} = "
-    )
+    name = argument.axis.name if letter == "t" else ""
+    prefix = "" if named else f"{name} " if len(name) > 1 else f"{name or letter} = "
     return [prefix + text for text in spell(argument, points)]

@@ -1,6 +1,7 @@
 """Predictions for some subjects, with their bands."""
 
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,10 +19,12 @@ from funcreg.fitting.fit import Fit
 from funcreg.fitting.recipe import one_of
 from funcreg.inference.analysis import Analysis
 from funcreg.inference.bands import check_level, prediction_errors
+from funcreg.inference.contrasts import prediction_rows
 from funcreg.inference.family_diagnostics import deviance_limits
 from funcreg.inference.mixed import NewGroups
 from funcreg.inference.reach import unresolved_variance
-from funcreg.results.functions import Band
+from funcreg.results.functions import Band, Context
+from funcreg.terms.variables import Argument
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -174,7 +177,17 @@ class Prediction:
         lower, upper = self._labelled(lower), self._labelled(upper)
         subjects = self._index.to_flat_index().rename(self._index.name or "id")
         grids = (subjects, lower.columns.rename("t")) if fit.design.response.time else (subjects,)
-        return Band(self.predicted_mean, self._labelled(se), lower, upper, grids, alpha, bool(simultaneous))
+        time, each = fit.design.response.time, Argument.of_levels(str(subjects.name), subjects)
+        slopes = np.ones((len(link), 1)) if family.is_linear else family.slope(link)
+        errors = partial(
+            prediction_rows, fit.design, covariance, self._data, self._times, slopes, self._usable
+        )
+        arguments, points = ((each, time), (each.grid, self._times)) if time else ((each,), (each.grid,))
+        label = fit.design.response.expression.label
+        context = Context("", label, arguments, points, covariance, None if obs else errors)
+        return Band(
+            self.predicted_mean, self._labelled(se), lower, upper, grids, alpha, bool(simultaneous), context
+        )
 
     def plot(
         self, alpha: float = 0.05, obs: bool = False, simultaneous: bool = False, *, ax: "Axes | None" = None

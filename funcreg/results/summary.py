@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary2 import Summary
 
+from funcreg.design.outcome import own_name
+from funcreg.formula import Expression
 from funcreg.results.labels import plain, pvalue
 from funcreg.results.statistics import Statistics, inactive_terms
 
@@ -92,6 +94,11 @@ def group_counts(results: Statistics) -> dict[str, int]:
     return counts
 
 
+def option_label(option: str, expression: Expression) -> str:
+    """Name an offset or the like, by the option itself if it was given as values."""
+    return option if expression.variables == (own_name(option),) else expression.label
+
+
 def describe_sample(results: Statistics) -> dict[str, str]:
     """Return the facts about the data and the estimator."""
     fit, analysis = results._fit, results._analysis
@@ -109,7 +116,7 @@ def describe_sample(results: Statistics) -> dict[str, str]:
     if fit.design.paper:
         facts["lam"] = number(float(fit.estimate.penalty))
     if fit.family:
-        name, link, *parameters = results.family.split(", ")
+        name, link, *parameters = str(fit.estimate.family).split(", ")
         facts |= {"Family": name, "Link": link.removesuffix(" link")} | dict(
             p.split(" = ") for p in parameters
         )
@@ -119,7 +126,10 @@ def describe_sample(results: Statistics) -> dict[str, str]:
         errors = fit.errors
         facts["Errors"] = errors.kind + (" (fixed)" if recipe.nu else "")
         facts |= {f"nu{j + 1}": number(errors.nu[j]) for j in errors.free}
-    facts |= {name.capitalize(): expression.label for name, expression in recipe.outcome.options.items()}
+    facts |= {
+        name.capitalize(): option_label(name, expression)
+        for name, expression in recipe.outcome.options.items()
+    }
     return facts | {"Covariance": analysis.cov_type, "Converged": "yes" if results.converged else "NO"}
 
 

@@ -153,7 +153,7 @@ def test_report_and_demo_ask_for_the_right_page(run, monkeypatch):
     assert Path("model.html").read_text() == f"{FORMULA}: Ours"
     assert "model.html exists" in run("report", "model.funcreg", code=1)[1]
     assert "f(temp):f(temp)" in run("demo")[0]
-    assert Path("funcreg-demo.html").read_text().startswith("precip ~ f(temp) + f(temp):f(temp)")
+    assert Path("funcreg-demo.html").read_text().startswith("log(precip) ~ f(temp, period=365)")
 
 
 def test_compare(run, res):
@@ -322,8 +322,7 @@ def test_counts_with_an_exposure_and_groups_go_from_a_file_to_rate_ratios(run):
     ]
     out = run("fit", "licks ~ dose", "licks.csv", *options, "--save", "m", "--report", "r.html", "--json")[0]
     assert (
-        json.loads(out)["groups"] == {"cage": 20}
-        and "rate ratio of" in json.loads(out)["findings"][0]["text"]
+        json.loads(out)["groups"] == {"cage": 20} and "a rate ratio" in json.loads(out)["findings"][0]["text"]
     )
     (found,) = json.loads(
         run("contrast", "m", "dose=1 vs dose=0", "--scale", "ratio", "--window", "0,5", "--json")[0]

@@ -1,6 +1,7 @@
 """Contrasts, regions, averages and the sentences made from them."""
 
 import pickle
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -131,7 +132,7 @@ def test_a_band_that_the_test_does_not_confirm_gives_no_region_and_says_so(fit, 
     band = fit.contrast({"group": "b"}, {"group": "a"})
     with pytest.warns(fr.FuncregWarning, match="does not confirm"):
         assert band.regions().empty
-    assert "excludes 0, unconfirmed" in [text.get_text() for text in band.plot().axes[0].get_legend().texts]
+    assert "unconfirmed" in [text.get_text() for text in band.plot().axes[0].get_legend().texts]
 
 
 def test_a_region_that_the_band_does_not_show_says_so(fit, monkeypatch):
@@ -188,6 +189,12 @@ def test_other_bands_have_regions_and_figures(fit):
     predicted = fit.get_prediction({"group": ["a", "b"], "age": [50, 50], "spare": [0, 0]}).conf_int()
     assert isinstance(predicted, Band) and set(predicted.regions()["id"]) == {0, 1}
     assert len(predicted.plot().axes) == 2
+    alone = fit.contrast({"group": "b", "age": 50, "spare": 0}).average(20, 80)
+    assert (predicted.average(20, 80).estimate[1], predicted.average(20, 80).se[1]) == pytest.approx(
+        (alone.estimate, alone.se)
+    )
+    with pytest.raises(fr.ModelError, match="new curve"):
+        fit.get_prediction().conf_int(obs=True).average()
 
 
 def test_partial_rsquared_compares_two_cross_validations():
@@ -246,3 +253,38 @@ def test_regions_hold_their_level_and_find_a_large_effect(sizes, ratio, monkeypa
 
     assert sum(signs(0).any() for _ in range(150)) <= 15
     assert signs(-60)[12] == -1
+
+
+def test_a_family_has_differences_and_ratios_of_its_means():
+    counts = np.random.default_rng(5).poisson(np.exp(DATA["y"].values / 2))
+    results = fr.fosr("n ~ group + age", DATA | {"n": fr.Curves(counts, T)}, family="poisson", k=6).fit()
+    b, a = (results.predict({"group": [g] * 60, "age": DATA["age"]}).mean().to_numpy() for g in "ba")
+    gap, ratio = (results.contrast({"group": "b"}, {"group": "a"}, scale=s) for s in ("response", "ratio"))
+    assert gap.estimate == pytest.approx(b - a) and ratio.estimate == pytest.approx(b / a)
+    assert ratio.average(60, 60).estimate == pytest.approx(ratio.estimate[12])
+    assert any(row.start <= 60 <= row.end and row.sign == 1 for row in ratio.regions().itertuples())
+    assert (
+        np.all(results.contrast({"age": 20}).lower > 0) and "rate ratio" in results._findings[0].sentences[0]
+    )
+    assert len(results.plot_diagnostics().axes) >= 7
+
+
+def test_levels_are_counted_drawn_and_described():
+    rng, visit = np.random.default_rng(6), np.arange(60) % 2
+    y = fr.Curves(2 * noise(rng, 10)[DATA["subject"]] + 0.5 * noise(rng, 60), T)
+    results = fr.fosr("y ~ age + (1 | subject/visit)", DATA | {"y": y, "visit": visit}, k=6).fit()
+    variances, text = results.variance_components(), " ".join(str(results.summary()).split())
+    assert "Groups (subject): 10" in text and "Groups (subject:visit): 20" in text
+    assert f"standard deviation of {np.sqrt(variances['re(subject)'].mean()):.3g}" in text
+    drawn = results.plot(kind="variance").axes[0].lines
+    assert pytest.approx(variances.to_numpy()) == np.array([line.get_ydata() for line in drawn]).T
+
+
+def test_a_kernel_term_is_read_through_its_curvature_and_its_derivative():
+    level = -(X.mean(axis=1) ** 2) + 0.05 * DATA["spare"]
+    results = fr.fosr("level ~ f(x) + nl(x)", DATA | {"level": level}).fit()
+    assert re.search("is curved: .* lower level", results._findings[1].sentences[0])
+    _, low, high = (ax.lines[0].get_ydata().mean() for ax in results.plot("nl(x)", kind="sensitivity").axes)
+    assert low > 0 > high
+    bend = results.plot("nl(x)", kind="modes").axes[1].lines[1].get_ydata()
+    assert max(bend[0], bend[-1]) < -1
