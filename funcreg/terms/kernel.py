@@ -401,7 +401,7 @@ def _linear_smoother(scores: Array, response: Array) -> Array:
     misfit = np.maximum(total - shares @ explained, 1e-14 * total + 1e-300)
     share = shares[np.argmin((n - 1) * np.log(misfit) - np.log1p(-shares).sum(axis=1))]
     leading = np.searchsorted(np.cumsum(variances), TUNING.linear_share * variances.sum()) + 1
-    share[: min(leading, n // 4)] = 1
+    share[: min(leading, n // 4)], share[n // 2 :] = 1, 0
     return axes * (share / np.sqrt(variances) / n) @ units.T
 
 

@@ -21,6 +21,7 @@ MODELS = {
     "y ~ hist(x, k=3)**2 + conc(z)**2": {},
     "count ~ f(x)": {"family": "poisson"},
     "level ~ f(x)**2": {},
+    "y ~ f(x) + nl(x, age, region)": {},
 }
 
 
