@@ -46,8 +46,6 @@ class Tuning:
     # It keeps one eigenfunction for so many curves, within these bounds.
     curves_per_eigenfunction: int = 2
     eigenfunctions: tuple[int, int] = (60, 200)
-    # It leaves to the linear terms at least the components that hold this share of their variance.
-    linear_share: float = 0.99
     # The residuals' own covariance gets half the weight in the learned one at so many curves for each time.
     curves_per_time: float = 5.0
     # A surface is rarely as rough in all its arguments at once as the prior allows, so on average bands count

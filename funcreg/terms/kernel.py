@@ -103,7 +103,7 @@ class Input:
 
 @dataclass(frozen=True, eq=False)
 class KernelFactor(Factor):
-    """The leading eigenfunctions of a kernel, less what the formula's linear terms can hold.
+    """The leading eigenfunctions of a kernel, less their average slope in what has a linear term.
 
     With z the inputs' scores side by side, the features are
     ``k(z * stretch, landmarks) @ weights - z @ linear - means``. Each keeps the size that the
@@ -159,6 +159,7 @@ class KernelFactor(Factor):
         inputs, scores = tuple(item for item, _ in fitted), np.hstack([own for _, own in fitted])
         owners = np.repeat(np.arange(len(inputs)), [item.axes.shape[1] for item in inputs])
         is_linear = np.array([_has_linear_term(item.expression, setting) for item in inputs])[owners]
+        is_category = np.array([_is_category(item, own) for item, own in fitted])[owners]
         response, variances = setting.response(), np.mean(scores**2, axis=0)
         groupings = _groupings(data, setting)
 
@@ -177,10 +178,16 @@ class KernelFactor(Factor):
         means, centre = features.mean(axis=0), scores.mean(axis=0)
         features -= means
         total = np.vdot(features, features) / len(pool)
-        linear = np.zeros((len(owners), len(kept)))
-        if is_linear.any():
-            linear[is_linear] = _linear_smoother((scores - centre)[:, is_linear], response[pool]) @ features
-            features -= (scores - centre) @ linear
+        rates = _rates(squares[:, kept], shape) / len(pool)
+        slopes = (landmarks[kept] * rates.sum(axis=0)[:, None] - rates.T @ (scores * stretch)) * stretch
+        # A linear term gets the average slope. A regression on the scores would add their chance
+        # correlations, which a smooth coefficient could not undo. Only categories have no slope to give.
+        linear = solve_triangular(root, slopes * (is_linear & ~is_category), lower=True).T
+        scores -= centre
+        features -= scores @ linear
+        if (shifted := is_linear & is_category).any():
+            linear[shifted] = np.linalg.lstsq(scores[:, shifted], features)[0]
+            features -= scores[:, shifted] @ linear[shifted]
         spectrum, axes = _principal_axes(features)
         if not (rank := min(rank, np.count_nonzero(spectrum > _RANK_TOLERANCE * total))):
             raise DataError(
@@ -241,7 +248,7 @@ class KernelFactor(Factor):
         own, scores = slice(start, start + item.axes.shape[1]), self.scores(data)
         functions = item.curve.functions(points, 0.0) @ item.axes
         stretched = functions * self.stretch[own]
-        rates = 2 * (1 + self._squares(scores) / self.shape) ** (-self.shape - 1)
+        rates = _rates(self._squares(scores), self.shape)
         slopes = np.empty((len(scores), len(points), len(self.roughness)))
         for row, score, rate in zip(slopes, scores * self.stretch, rates, strict=True):
             row[:] = stretched @ (((self.landmarks[:, own] - score[own]).T * rate) @ self.weights)
@@ -367,7 +374,9 @@ def _other_kernels(
     columns = [coded[term.name][rows] for term in formula.terms if term.scalars and not term.specials]
     if columns:
         centred = np.hstack(columns) - np.hstack(columns).mean(axis=0)
-        parts.append(_principal_scores(centred / np.maximum(np.abs(centred).max(axis=0), 1e-300))[0])
+        centred /= np.maximum(np.abs(centred).max(axis=0), np.finfo(float).tiny)
+        variances, axes = _principal_axes(centred)
+        parts.append(centred @ axes / np.sqrt(variances))
     return [part @ part.T * (len(rows) / np.vdot(part, part)) for part in parts if part.any()]
 
 
@@ -376,6 +385,10 @@ def _groupings(data: Dataset, setting: Setting) -> list[Array]:
     random = (special for special in setting.formula.specials if special.kind == RandomCurveFactor.kind)
     found = [RandomCurveFactor.fit(special, data, setting).features(data, np.zeros(1)) for special in random]
     return found if setting.groups is None else [*found, setting.groups]
+
+
+def _is_category(item: Input, scores: Array) -> bool:
+    return item.curve is None and (item.levels is not None or len(np.unique(scores)) == 2)
 
 
 def _has_linear_term(expression: Expression, setting: Setting) -> bool:
@@ -388,23 +401,6 @@ def _has_linear_term(expression: Expression, setting: Setting) -> bool:
     return any(term.key in names and not term.constant for term in setting.formula.terms)
 
 
-def _linear_smoother(scores: Array, response: Array) -> Array:
-    """Return the (d, n) map from values to the part of their linear trend that a linear term could estimate.
-
-    That is all of it along the leading components, and along the rest what ridge regression of the response
-    would keep. Least squares would leave nothing of curves that have more points than there are subjects.
-    """
-    units, axes, variances = _principal_scores(scores)
-    n, response = len(scores), response - response.mean(axis=0)
-    shares = variances / (variances + variances[0] * np.logspace(-10, 1, 45)[:, None])
-    total, explained = np.vdot(response, response), np.sum((units.T @ response) ** 2, axis=1) / n
-    misfit = np.maximum(total - shares @ explained, 1e-14 * total + 1e-300)
-    share = shares[np.argmin((n - 1) * np.log(misfit) - np.log1p(-shares).sum(axis=1))]
-    leading = np.searchsorted(np.cumsum(variances), TUNING.linear_share * variances.sum()) + 1
-    share[: min(leading, n // 4)], share[n // 2 :] = 1, 0
-    return axes * (share / np.sqrt(variances) / n) @ units.T
-
-
 def _principal_axes(rows: Array) -> tuple[Array, Array]:
     """Return the decreasing second moments of rows along their principal axes, and those axes."""
     is_wide = len(rows) < rows.shape[1]
@@ -412,12 +408,6 @@ def _principal_axes(rows: Array) -> tuple[Array, Array]:
     kept = np.flatnonzero(moments > 1e-12 * moments[-1])[::-1]
     moments, vectors = moments[kept], vectors[:, kept]
     return moments, rows.T @ vectors / np.sqrt(moments * len(rows)) if is_wide else vectors
-
-
-def _principal_scores(rows: Array) -> tuple[Array, Array, Array]:
-    """Return the standardized principal scores of centred rows, their axes and their variances."""
-    variances, axes = _principal_axes(rows)
-    return rows @ axes / np.sqrt(variances), axes, variances
 
 
 def _canonical_order(scores: Array, response: Array) -> Array:
@@ -460,6 +450,11 @@ def _kernel(squares: Array, shape: float) -> Array:
     values = np.log1p(squares / shape)
     values *= -shape
     return np.exp(values, out=values)
+
+
+def _rates(squares: Array, shape: float) -> Array:
+    """Return the kernel's gradient at a subject, over the step from there to the landmark."""
+    return 2 * _kernel(squares, shape) / (1 + squares / shape)
 
 
 def _is_numeric(column: pd.Series) -> bool:

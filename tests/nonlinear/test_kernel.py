@@ -80,15 +80,13 @@ def test_it_learns_what_a_quadratic_cannot_and_its_test_says_so():
     assert fitted().term_tests().loc["nl(x)", "pvalue"] < 1e-4
 
 
-def test_beside_it_the_linear_term_keeps_the_whole_linear_trend():
-    result = fitted()
-    features = factor(result).features(result._fit.sample.data, T)
-    assert np.abs(np.corrcoef(features.T, DATA["x"].T)[: features.shape[1], features.shape[1] :]).max() < 1e-4
-    scores = np.linalg.lstsq(np.cos(np.pi * np.arange(4) * T[:, None]), DATA["x"].T)[0].T
-    expected = np.linalg.lstsq(np.c_[scores, np.ones(120)], DATA["y"])[0][1]
+def test_beside_it_the_linear_terms_hold_the_average_slope():
+    result = fitted("y ~ f(x) + age + nl(x, age)")
+    for term, variable in (("f(x)", "x"), ("age", "age")):
+        np.testing.assert_allclose(result.sensitivity(variable).estimate, result.coef(term).values, atol=1e-6)
     s = np.linspace(0, 1, 201)
-    found = np.trapezoid(result.coef("f(x)", s=s).values.T * np.cos(np.pi * s), s)
-    np.testing.assert_allclose(found, expected, atol=0.25)
+    found = np.trapezoid(result.coef("f(x)", s=s).values.T * np.cos(np.pi * s) / 2, s)
+    np.testing.assert_allclose(found, T, atol=0.15)
 
 
 def test_it_drops_out_of_a_linear_truth():
