@@ -73,7 +73,8 @@ class Weighting:
         """Return ``W_i r_i`` for (..., n, m) rows."""
         scale = 1.0 if self.scale is None else self.scale
         if isinstance(self.inverse, Precision):
-            stack = np.moveaxis((rows * scale).reshape(-1, *rows.shape[-2:]), 0, 2)
+            scaled = rows if self.scale is None else rows * scale
+            stack = np.moveaxis(scaled.reshape(-1, *rows.shape[-2:]), 0, 2)
             rows = np.moveaxis(self.inverse.apply(stack), 2, 0).reshape(rows.shape)
         elif self.inverse is not None:
             rows = self._solve(rows * scale)

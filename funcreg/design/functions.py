@@ -72,13 +72,17 @@ class OwnTimes:
     def take(self, rows: Rows) -> "OwnTimes":
         """Return the functions for some of the curves."""
         if isinstance(rows, slice) and rows.step is None:
-            start, stop, _ = rows.indices(self.basis.shape[0] // self.points)
+            start, stop, _ = rows.indices(count := self.basis.shape[0] // self.points)
+            if stop - start == count:
+                return self
             return replace(self, basis=self.basis[start * self.points : stop * self.points])
         places = np.arange(self.basis.shape[0]).reshape(-1, self.points)[rows]
         return replace(self, basis=self.basis[places.ravel()])
 
     def first(self, count: int) -> "OwnTimes":
         """Return the first few functions."""
+        if count == self.size:
+            return self
         part = replace(self, rotation=self.rotation[:, :count])
         vars(part)["_by_curve"] = self._by_curve
         return part
@@ -87,7 +91,10 @@ class OwnTimes:
     def _by_curve(self) -> sparse.csr_array:
         """The basis with each curve in columns of its own."""
         (rows, size), starts = self.basis.shape, self.basis.indptr
-        offsets = np.repeat(np.arange(rows // self.points) * size, np.diff(starts[:: self.points]))
+        kind = starts.dtype if rows // self.points * size < 2**31 else np.int64
+        offsets = np.repeat(
+            np.arange(rows // self.points, dtype=kind) * size, np.diff(starts[:: self.points])
+        )
         shape = (rows, rows // self.points * size)
         return sparse.csr_array((self.basis.data, self.basis.indices + offsets, starts), shape=shape)
 

@@ -71,8 +71,8 @@ class DenseProblem(Problem):
         kept = self._kept.get(name)
         if kept is None or not np.isin(positions, kept[0].positions, kind="table").all():
             # Forming them all at once is cheaper than forming most of them again and again.
-            size = self.information.size if self.groups is None else np.inf
-            is_most = size <= min(max(2 * len(positions), _FIRST_COEFFICIENTS), MAX_COEFFICIENTS)
+            size, is_cheap = self.information.size, self.groups is None and self.obs.sampling.times.ndim == 1
+            is_most = is_cheap and size <= min(2 * len(positions), MAX_COEFFICIENTS)
             formed = np.arange(size) if is_most else positions
             kept = self._kept[name] = [problem._form(formed) for problem in problems]
         return [part.take(positions) for part in kept]

@@ -83,6 +83,15 @@ def curve_designs(obs: Observations, positions: Array) -> Array:
     return designs
 
 
+def _point_designs(obs: Observations, positions: Array, points: Array) -> Array:
+    """Return the (points, q) columns of some coefficients, at some places of the flattened curves."""
+    (columns, modes), (curves, times) = np.divmod(positions, obs.psi.size), np.divmod(points, obs.y.shape[1])
+    psi = obs.psi.first(modes.max() + 1).values
+    designs = obs.regressors.at_points(obs.y.shape[1])[curves, times].take(columns, axis=1)
+    designs *= (psi[times] if psi.ndim == 2 else psi[curves, times]).take(modes, axis=1)
+    return designs
+
+
 def _time_products(columns: Array, weighting: Weighting, times: slice) -> Array:
     """Return the sum of ``z_i(t) W_i(t, u) z_i(u)'`` as (t, p, u, p); as (t, p, p) if W is diagonal."""
     count, points, width = columns.shape
@@ -133,8 +142,16 @@ def accumulate(obs: Observations, weighting: Weighting, positions: Array) -> Arr
         gram = whole.reshape(len(used) * psi.size, -1)[flat][:, flat]
     else:
         for rows in chunks(count, points * len(positions)):
-            designs = curve_designs(obs.take(rows), positions)
-            gram += (
-                designs.reshape(len(gram), -1) @ weighting.take(rows).apply(designs).reshape(len(gram), -1).T
-            )
+            part, own = obs.take(rows), weighting.take(rows)
+            seen = np.flatnonzero(part.mask(np.ones(part.y.shape)))
+            if own.inverse is None:
+                roots = np.sqrt(own.diagonal(points).reshape(-1, 1)[seen])
+                designs = _point_designs(part, positions, seen) * roots
+                gram += designs.T @ designs
+            else:
+                designs = _point_designs(part, positions, seen)
+                spread = np.zeros((part.y.size, len(positions)))
+                spread[seen] = designs
+                weighted = np.moveaxis(own.apply(np.moveaxis(spread.reshape(*part.y.shape, -1), 2, 0)), 0, 2)
+                gram += designs.T @ weighted.reshape(spread.shape)[seen]
     return gram
