@@ -1,14 +1,15 @@
 """Cross-validate the default fit on real data, beside the R peers' recorded errors and times.
 
-Usage: python benchmarks/accuracy.py DATA
+Usage: python benchmarks/accuracy.py DATA [peers] [gaps]
 """
 
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from datasets import read_tasks, take
-from measure import cross_validate, geometric_mean, timed
+from datasets import Task, read_curves, read_tasks, take
+from measure import cross_validate, print_with_means, timed, versions
 
 import funcreg as fr
 
@@ -28,27 +29,48 @@ def score(task, order, gaps=0.0):
     return cross_validate(method, task.data[task.response], task.folds)
 
 
-def measure(task):
+def beside_peers(task):
     row, peers = {}, task.peers
     errors, seconds = zip(*(score(task, order) for order in (1, 2, 3)), strict=True)
     for order, label, rival in ((1, "linear", "sigcom"), (2, "quadratic", "sigcom_quad")):
         error, spent = errors[order - 1], seconds[order - 1]
         best = min(found for name, (found, _) in peers.items() if order == 2 or name != "sigcom_quad")
-        gappy_error, gappy_seconds = score(task, order, _GAPS)
         row |= {
             (label, "error"): error,
             (label, "error / best peer's"): error / best,
             (label, "seconds"): spent,
             (label, "pffr's seconds / ours"): peers["pffr"][1] / spent,
             (label, "FRegSigCom's seconds / ours"): peers[rival][1] / spent,
-            (label, "error with gaps / without"): gappy_error / error,
-            (label, "seconds with gaps / without"): gappy_seconds / spent,
         }
     row["quadratic", "error / linear's"] = errors[1] / errors[0]
     row["cubic", "error / best lower order's"] = errors[2] / min(errors[:2])
     return row
 
 
+def with_gaps(task):
+    """Compare the linear fit with and without gaps."""
+    row = {}
+    for label, method in versions(score, task, 1).items():
+        (error, seconds), (gap_error, gap_seconds) = method(), method(_GAPS)
+        row |= {
+            (label, "seconds without gaps"): seconds,
+            (label, "seconds with gaps"): gap_seconds,
+            (label, "seconds with / without"): gap_seconds / seconds,
+            (label, "error with / without"): gap_error / error,
+        }
+    return row
+
+
+def read_sugar(folder):
+    data = {name: read_curves(folder, name) for name in ("ex240", "ex255")}
+    return Task("sugar", "ex240", ["ex255"], data, pd.read_csv(folder / "folds.csv")["fold"].to_numpy())
+
+
 if __name__ == "__main__":
-    table = pd.DataFrame({name: measure(task) for name, task in read_tasks(sys.argv[1]).items()})
-    print(table.assign(geometric_mean=table.apply(geometric_mean, axis=1)).round(3).to_string())
+    root, wanted = Path(sys.argv[1]), sys.argv[2:] or ["peers", "gaps"]
+    tasks = read_tasks(root)
+    if "peers" in wanted:
+        print_with_means({name: beside_peers(task) for name, task in tasks.items()})
+    if "gaps" in wanted:
+        tasks["sugar"] = read_sugar(root / "sugar")
+        print_with_means({name: with_gaps(task) for name, task in tasks.items()})

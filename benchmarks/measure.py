@@ -1,11 +1,17 @@
-"""Fit on some subjects and predict the others, with funcreg or with mgcv, in CPU time on one thread."""
+"""Fit on some subjects and predict the others, with funcreg or with mgcv, in CPU time on one thread.
+
+If the variable EARLIER names the folder of another checkout, the scripts also run that one, side by side.
+"""
 
 import json
+import multiprocessing
 import os
 import subprocess
+import sys
 import tempfile
 import time
 import warnings
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -20,17 +26,49 @@ fr.fosr("precip ~ f(temp)", fr.datasets.canadian_weather()).fit()
 
 
 def timed(work):
-    """Return the result of some work and its CPU seconds. Short work is repeated, to leave out warming up."""
-    for _ in range(2):
+    """Return the result of some work and its CPU seconds: for short work, the least of up to five runs."""
+    seconds = []
+    while len(seconds) < 5 and sum(seconds) < 1:
+        # A first fit on a grid finds its modes, and later ones would reuse them.
+        if modes := sys.modules.get("funcreg.basis.modes"):
+            modes.find_modes.cache_clear()
         start = time.process_time()
         result = work()
-        if (seconds := time.process_time() - start) > 1:
-            break
-    return result, seconds
+        seconds.append(time.process_time() - start)
+    return result, min(seconds)
+
+
+@cache
+def _earlier_process():
+    # A spawned process takes over this one's search path.
+    sys.path.insert(0, os.environ["EARLIER"])
+    try:
+        return multiprocessing.get_context("spawn").Pool(1)
+    finally:
+        del sys.path[0]
+
+
+def in_earlier(function, *arguments, **options):
+    """Call a function with the funcreg of the other checkout."""
+    return _earlier_process().apply(function, arguments, options)
+
+
+def versions(function, *arguments, **options):
+    """Return the function with some arguments filled in: for this checkout, and for any other."""
+    found = {"funcreg": partial(function, *arguments, **options)}
+    if os.environ.get("EARLIER"):
+        found["earlier"] = partial(in_earlier, function, *arguments, **options)
+    return found
 
 
 def geometric_mean(values):
     return float(np.exp(np.mean(np.log(values))))
+
+
+def print_with_means(columns):
+    """Print a table, given as a mapping of columns, with the geometric mean of each row."""
+    table = pd.DataFrame(columns)
+    print(table.assign(geometric_mean=table.apply(geometric_mean, axis=1)).round(3).to_string())
 
 
 def with_funcreg(formula, data, train, **options):
@@ -57,6 +95,12 @@ def with_mgcv(formula, data, train, response, engine, family="gaussian", factors
             name: {"grid": list(x.columns), "values": x.values.tolist()} for name, x in curves.items()
         },
     }
+    predicted, seconds = run_mgcv(job, limit)
+    return np.reshape(predicted, y[~train].shape), seconds
+
+
+def run_mgcv(job, limit=None):
+    """Return the predictions and the seconds of a job for mgcv.R."""
     with tempfile.TemporaryDirectory() as folder:
         question, answer = Path(folder, "job.json"), Path(folder, "result.json")
         question.write_text(json.dumps(job))
@@ -64,7 +108,7 @@ def with_mgcv(formula, data, train, response, engine, family="gaussian", factors
         environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
         subprocess.run(command, check=True, env=environment, timeout=limit)
         result = json.loads(answer.read_text())
-    return np.reshape(result["predicted"], y[~train].shape), result["seconds"]
+    return np.array(result["predicted"]), result["seconds"]
 
 
 def cross_validate(method, truth, folds, count=None):

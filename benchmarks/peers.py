@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 from datasets import read_tasks
-from measure import cross_validate, geometric_mean, timed, with_funcreg, with_mgcv
+from measure import cross_validate, print_with_means, timed, versions, with_funcreg, with_mgcv
 from threadpoolctl import threadpool_limits
 
 _LAMBDAS = 10.0 ** np.arange(-10, 0)
@@ -66,29 +66,27 @@ def main():
     parser.add_argument("--folds", type=int, default=5, help="how many of the five folds to run")
     parser.add_argument("--limit", type=float, help="wall-clock seconds after which an mgcv fit is given up")
     parser.add_argument("--sets", nargs="+")
-    options, ratios = parser.parse_args(), []
-    print(f"{'':8}{'error':>7}{options.peer:>8}{'ratio':>7}{'seconds':>9}{options.peer:>8}{'ratio':>7}")
+    options, rows = parser.parse_args(), {}
     for name, task in read_tasks(options.data).items():
         if options.sets and name not in options.sets:
             continue
         score = partial(cross_validate, truth=task.data[task.response], folds=task.folds, count=options.folds)
-        error, seconds = score(partial(with_funcreg, task.formula(), task.data))
+        own = {
+            label: score(each) for label, each in versions(with_funcreg, task.formula(), task.data).items()
+        }
         try:
             their_error, their_seconds = score(partial(PEERS[options.peer], task, options.limit))
         except subprocess.TimeoutExpired:
-            print(
-                f"{name:8}{error:7.4f}{'':15}{seconds:9.3f}  given up after {options.limit:g} s", flush=True
-            )
+            print(f"{name}: given up after {options.limit:g} s", flush=True)
             continue
-        ratios.append((error / their_error, their_seconds / seconds))
-        print(
-            f"{name:8}{error:7.4f}{their_error:8.4f}{ratios[-1][0]:7.3f}"
-            f"{seconds:9.3f}{their_seconds:8.2f}{ratios[-1][1]:7.1f}",
-            flush=True,
-        )
-    if ratios:
-        error, speed = map(geometric_mean, zip(*ratios, strict=True))
-        print(f"geometric mean: {error:.3f} times the error, {speed:.1f} times as fast")
+        rows[name] = {(options.peer, "error"): their_error, (options.peer, "seconds"): their_seconds}
+        for label, (error, seconds) in own.items():
+            rows[name] |= {
+                (label, "error / peer's"): error / their_error,
+                (label, "seconds"): seconds,
+                (label, "times as fast"): their_seconds / seconds,
+            }
+    print_with_means(rows)
 
 
 if __name__ == "__main__":

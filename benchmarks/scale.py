@@ -1,15 +1,18 @@
 """Measure CPU time and memory on large simulated data.
 
-Usage: python benchmarks/scale.py [many] [million] [long] [own-times] [groups]
+Usage: python benchmarks/scale.py [many] [million] [long] [own-times] [many-own-times] [groups] [float32] [threads]
+[growth]
 """
 
 import sys
 import tempfile
+import time
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from measure import timed
+from measure import timed, versions
 from threadpoolctl import threadpool_limits
 
 import funcreg as fr
@@ -50,13 +53,9 @@ def report(label, x, y, times, grid):
         return fit(_QUADRATIC, {"x": fr.Curves(x, times), "y": fr.Curves(y, times)})
 
     result, seconds = timed(work)
-    tracemalloc.start()
-    work()
-    peak, size = tracemalloc.get_traced_memory()[1], x.nbytes + y.nbytes
-    tracemalloc.stop()
     print(
-        f"{label}: {seconds:.2f} s, {peak / 1e6:.0f} MB allocated for {size / 1e6:.0f} MB of input, "
-        f"error {miss(result, grid):.2g}, converged {result.converged}",
+        f"{label}: {seconds:.2f} s, {peak(work):.0f} MB allocated for {(x.nbytes + y.nbytes) / 1e6:.0f} MB of "
+        f"input, error {miss(result, grid):.2g}, converged {result.converged}",
         flush=True,
     )
     return seconds
@@ -88,12 +87,74 @@ def long(rng):
     report("200 curves of 10,000 points", *draw(rng, 200, grid)[:2], grid, grid)
 
 
+def sparse_times(rng, count):
+    times = rng.uniform(size=(count, 30))
+    times[np.arange(30) >= rng.integers(5, 31, (count, 1))] = np.nan
+    return np.sort(times, axis=1)
+
+
 def own_times(rng):
-    times = rng.uniform(size=(5000, 30))
-    times[np.arange(30) >= rng.integers(5, 31, (len(times), 1))] = np.nan
-    times.sort(axis=1)
-    x, y, _ = draw(rng, len(times), times)
+    x, y, _ = draw(rng, 5000, times := sparse_times(rng, 5000))
     report("5,000 curves with their own 5 to 30 times", x, y, times, np.linspace(0.001, 0.999, 96))
+
+
+def peak(work):
+    """Return the most megabytes that some work holds at once."""
+    tracemalloc.start()
+    try:
+        work()
+        return tracemalloc.get_traced_memory()[1] / 1e6
+    finally:
+        tracemalloc.stop()
+
+
+def many_own_times(rng):
+    x, y, _ = draw(rng, 100_000, times := sparse_times(rng, 100_000))
+    data, start = {"x": fr.Curves(x, times), "y": fr.Curves(y, times)}, time.process_time()
+    megabytes = peak(lambda: fit(_QUADRATIC, data))
+    print(
+        f"100,000 curves with their own times: {megabytes:.0f} MB, {time.process_time() - start:.0f} s traced"
+    )
+
+
+def simulate(rng, count, points, family="gaussian"):
+    grid, group = np.linspace(0, 1, points), np.arange(count) // 4
+    x, y, _ = draw(rng, count, grid)
+    y += draw(rng, count, grid)[0][group] / 2
+    y = rng.poisson(np.exp(y / 3)).astype(float) if family == "poisson" else y
+    return {"x": fr.Curves(x, grid), "y": fr.Curves(y, grid), "z": x[:, 0], "group": group}
+
+
+def float32(rng):
+    """Show what is allocated for single-precision curves, in units of one variable in double precision."""
+    count, points = 20_000, 96
+    for term, family in [("f(x)", "gaussian"), ("conc(x)", "gaussian"), ("f(x)", "poisson")]:
+        data = simulate(rng, count, points, family)
+        data |= {name: data[name].with_values(data[name].values.astype(np.float32)) for name in "xy"}
+        megabytes = peak(lambda: fr.fosr(f"y ~ {term}", data, family=family).fit(progress=False))  # noqa: B023
+        print(f"{term}, {family}: {megabytes:.0f} MB, {megabytes * 1e6 / (8 * count * points):.1f} copies")
+
+
+def threads(rng):
+    """Time one thread and two by the clock. This needs an idle machine."""
+    data = simulate(rng, 200_000, 96)
+    for count in (1, 2, 1, 2):
+        with threadpool_limits(count):
+            start = time.perf_counter()
+            fit(_QUADRATIC, data)
+            print(f"200,000 curves on {count} threads: {time.perf_counter() - start:.2f} s by the clock")
+
+
+def growth(rng):
+    """Show the time at ten times the curves, which also makes ten times the groups, and the points."""
+    print(f"{'':24}{'400 x 20':>10}{'4000 x 20':>10}{'400 x 200':>10}")
+    terms = ["z", "s(z)", "f(x)", "f(x)**2", "nl(x)", "conc(x)", "hist(x)", "z + re(group)"]
+    for term, family in [*((term, "gaussian") for term in terms), ("f(x)", "poisson")]:
+        print(f"{term + ', ' + family:24}", end="")
+        for count, points in ((400, 20), (4000, 20), (400, 200)):
+            model = fr.fosr(f"y ~ {term}", simulate(rng, count, points, family), family=family)
+            print(f"{timed(partial(model.fit, progress=False))[1]:10.2f}", end="", flush=True)
+        print()
 
 
 def groups(rng):
@@ -107,9 +168,25 @@ def groups(rng):
     print(f"1,000 groups of 4 curves: {seconds:.2f} s, error {error:.2g}, converged {result.converged}")
 
 
-CASES = {"many": many, "million": million, "long": long, "own-times": own_times, "groups": groups}
+# The first are also run with another checkout, if there is one.
+COMPARED = {"many": many, "million": million, "long": long, "own-times": own_times, "groups": groups}
+CASES = COMPARED | {
+    "many-own-times": many_own_times,
+    "float32": float32,
+    "threads": threads,
+    "growth": growth,
+}
+
+
+def run(name):
+    with threadpool_limits(1):
+        CASES[name](np.random.default_rng(0))
+    sys.stdout.flush()
+
 
 if __name__ == "__main__":
-    with threadpool_limits(1):
-        for name in sys.argv[1:] or CASES:
-            CASES[name](np.random.default_rng(0))
+    for name in sys.argv[1:] or CASES:
+        for label, method in versions(run, name).items():
+            if label == "funcreg" or name in COMPARED:
+                print(f"{name}, {label}", flush=True)
+                method()
