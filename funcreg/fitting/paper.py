@@ -33,6 +33,15 @@ def _is_limit(solution: Solution) -> bool:
     return bool(model.nu[0] and covariance.min() > 0.999 * model.nu[0])
 
 
+def _is_separated(solution: Solution) -> bool:
+    """Tell whether every mean is on the edge of the family's range, so that the likelihood has no maximum."""
+    obs, family = solution.outcomes, solution.family
+    if family.is_linear:
+        return False
+    variances = family.variance(solution.means(solution.residuals))[obs.mass > 0]
+    return bool(variances.max() < 1e-8 * family.variance(np.average(obs.y, weights=obs.mass)))
+
+
 @dataclass(frozen=True, eq=False)
 class _Fitter:
     loop: Loop
@@ -139,6 +148,8 @@ def fit_paper(
         )
         solution, more = optima[lam]
     obs, size = loop.obs, solution.system.theta.size
+    if lam == 0 and _is_separated(solution):
+        solution = replace(solution, settled=False)
     most = min(obs.count * obs.psi.size, obs.n_points)
     if (
         (candidates is None or len(candidates) > 1)

@@ -20,7 +20,7 @@ MODELS = {
     "case ~ f(x) + f(x):f(z)": {"family": "binomial"},
     "y ~ hist(x, k=3)**2 + conc(z)**2": {},
     "count ~ f(x)": {"family": "poisson"},
-    "level ~ f(x)**2": {},
+    "level ~ f(x)**2 + nl(z)": {},
     "y ~ f(x) + nl(x, age, region)": {},
 }
 

@@ -13,7 +13,9 @@ from synthetic import with_gaps
 
 import funcreg as fr
 
-pytestmark = pytest.mark.filterwarnings("ignore::funcreg.FuncregWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(cover only part|lie far outside|lie outside):funcreg.FuncregWarning"
+)
 FILTERS = {
     "chebyshev": lambda noise: filtfilt(*cheby1(5, 0.5, 0.12), noise),
     "gaussian": lambda noise: gaussian_filter1d(noise, 4),

@@ -8,7 +8,9 @@ from synthetic import Waves, errors, with_gaps
 
 import funcreg as fr
 
-pytestmark = pytest.mark.filterwarnings("ignore::funcreg.FuncregWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(cover only part|lie far outside|lie outside|are too few):funcreg.FuncregWarning"
+)
 T, S = np.linspace(0, 1, 9), np.linspace(0, 1, 33)
 
 
