@@ -19,12 +19,15 @@ class Tuning:
     higher_order_centre: tuple[float, ...] = (1.0, -1.0, -2.0, 1.0, 2.0)
     # With a term that reads a curve, a mode's likelihood counts by its errors' standard deviation to this power.
     mode_weight: float = 1.4
-    # How far held-out error may move the parameters from the marginal likelihood's choice, as the standard
-    # deviations of a normal prior. The likelihood is steadier, but only right if the model is.
-    correction: tuple[float, ...] = (2.5, 1.5, 0.0, 0.3, 0.0)
+    # How far held-out error may move a log size from the marginal likelihood's choice, as the standard
+    # deviation of a normal prior. The likelihood is steadier, but only right if the model is.
+    correction: float = 2.5
+    # The same for a product's log size, log rough_s and power_s. Its size moves less, as the same held-out
+    # errors then decide whether it stays.
+    product_correction: tuple[float, float, float] = (0.6, 1.5, 0.3)
     # An order that only just won was probably lucky, and a polynomial punishes luck on outlying curves. So its
     # log size is raised by this over the square of its gain in standard errors.
-    winners_curse: float = 4.0
+    winners_curse: float = 6.0
     # Held-out error averages the roots of the curves' squared errors plus this share of their mean, so that
     # one outlying curve cannot set the penalty.
     softening: float = 0.1

@@ -116,22 +116,21 @@ def correct(marginal: Marginal, prior: Prior, parameters: Array, terms: Array) -
         norms = np.sqrt(errors + TUNING.softening * errors.mean())
         return 2 * units * float(np.log(max(norms.mean(), np.finfo(float).tiny)))
 
-    def direction(moved: Array, kind: int) -> Array:
+    def direction(moved: Array, kind: int, spread: float) -> Array:
         """Return one standard deviation of a parameter, with the size that keeps each term's edf."""
-        change = np.outer(moved, np.arange(parameters.shape[1]) == kind) * TUNING.correction[kind]
+        change = np.outer(moved, np.arange(parameters.shape[1]) == kind) * spread
         for j in np.flatnonzero(moved) if kind != SIZE else ():
             own = np.arange(len(moved)) == j
             (columns,), (modes,) = prior.slopes(parameters, [(own, kind)])
             change[j, SIZE] = -change[j, kind] * (columns @ mass @ modes) / mass[own[prior.owners]].sum()
         return change
 
-    directions, products = [direction(terms, SIZE)], terms & prior.is_product
+    products, (size, rough, power) = terms & prior.is_product, TUNING.product_correction
+    directions = [direction(terms & ~products, SIZE, TUNING.correction) + direction(products, SIZE, size)]
     if marginal.is_quick and products.any():
         edf = marginal.evidence(prior.precision(parameters)).edf.clip(0, 1)
         mass = edf * (1 - edf) + 1e-300
-        directions += [direction(products, ROUGH_S), direction(products, POWER_S)]
-    if marginal.is_quick and prior.orders[terms].min() > 1:
-        directions.append(direction(np.isfinite(parameters[:, SIZE]) & prior.is_functional, SIZE))
+        directions += [direction(products, ROUGH_S, rough), direction(products, POWER_S, power)]
     current = parameters
     for change in directions:
         current = current + _posterior_mean(deviance, current, change) * change
