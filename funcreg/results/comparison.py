@@ -21,7 +21,21 @@ class Comparison(pd.DataFrame):
     def report(
         self, path: str | os.PathLike, *, title: str | None = None, templates: str | os.PathLike | None = None
     ) -> None:
-        """Write an HTML report of the fits side by side, with the options of `Results.report`."""
+        """Write an HTML report of the fits side by side.
+
+        Parameters
+        ----------
+        path, title, templates
+            As in `Results.report`.
+
+        Examples
+        --------
+        >>> import funcreg as fr
+        >>> weather = fr.datasets.canadian_weather()
+        >>> data = weather | {"mean": weather["temp"].mean(axis=1)}
+        >>> fits = [fr.fosr(f"mean ~ {name}", data).fit() for name in ("latitude", "longitude")]
+        >>> fr.compare(*fits).report("models.html")
+        """
         from funcreg.report import write_comparison
 
         write_comparison(self, path, title, templates)
@@ -34,7 +48,8 @@ def compare(*results: Results, folds: int | None = 5, seed: int = 0, n_jobs: int
     ----------
     *results : Results
     folds : int or None
-        Every model is refitted on the same folds, of whole groups if a model has ``re()`` or ``groups``. None skips this.
+        Every model is refitted on the same folds, of whole groups if a model has ``re()`` or ``groups``.
+        None skips this.
     seed, n_jobs
         As in `Results.cross_validate`.
 
@@ -43,6 +58,14 @@ def compare(*results: Results, folds: int | None = 5, seed: int = 0, n_jobs: int
     Comparison
         By formula: ``edf``, ``llf``, ``aic``, ``bic``, ``rsquared`` and every criterion. With `folds`, also
         ``cv_error`` and ``cv_rsquared`` from the refits, and ``cv_se``, the standard error of ``cv_error``.
+
+    Examples
+    --------
+    >>> import funcreg as fr
+    >>> weather = fr.datasets.canadian_weather()
+    >>> fits = [fr.fosr(f"temp ~ {name}", weather, k=8).fit() for name in ("latitude", "longitude")]
+    >>> fr.compare(*fits, folds=3)["cv_error"].idxmin()
+    'temp ~ latitude'
     """
     if not results or not all(isinstance(each, Results) for each in results):
         raise ModelError("compare takes fitted results, as in compare(linear.fit(), quadratic.fit()).")

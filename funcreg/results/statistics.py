@@ -101,7 +101,24 @@ class Statistics:
         return pd.Series(self._fit.estimate.theta.ravel(), index, copy=True)
 
     def cov_params(self, cov_type: str | None = None) -> pd.DataFrame:
-        """Return the covariance of `params`, by default of the type chosen in `fit`."""
+        """Return the covariance of `params`, by default of the type chosen in `fit`.
+
+        Parameters
+        ----------
+        cov_type : {"robust", "model", "cluster", "bootstrap"}, optional
+
+        Returns
+        -------
+        DataFrame
+            With the index of `params` on both axes.
+
+        Examples
+        --------
+        >>> import funcreg as fr
+        >>> res = fr.fosr("temp ~ latitude", fr.datasets.canadian_weather(), k=12).fit()
+        >>> res.cov_params().shape
+        (24, 24)
+        """
         if (size := self._fit.estimate.theta.size) > _LARGEST_COVARIANCE:
             raise ModelError(
                 f"The covariance of {size:,} coefficients is too large to form. Use conf_int, or lower k."
@@ -134,22 +151,69 @@ class Statistics:
         -------
         DataFrame
             By term: ``edf``, ``statistic`` (the normal score of the p-value) and ``pvalue``.
+
+        Examples
+        --------
+        >>> import funcreg as fr
+        >>> res = fr.fosr("temp ~ latitude", fr.datasets.canadian_weather(), k=12).fit()
+        >>> bool(res.term_tests().loc["latitude", "pvalue"] < 0.05)
+        True
         """
         tests = [self._analysis.tests[block.name] for block in self._fit.design.blocks]
         return self._by_term(np.c_[self._analysis.measures.edf, tests], ("edf", "statistic", "pvalue"))
 
     def rsquared_by_time(self) -> pd.Series:
-        """Return R² at each time, or around a few times if the curves have their own."""
+        """Return R² at each time, or around a few times if the curves have their own.
+
+        Returns
+        -------
+        Series
+            Indexed by time, with NaN where all curves agree.
+
+        Examples
+        --------
+        >>> import funcreg as fr
+        >>> res = fr.fosr("temp ~ latitude", fr.datasets.canadian_weather(), k=12).fit()
+        >>> res.rsquared_by_time().shape
+        (365,)
+        """
         explained = self._analysis.explained
         return pd.Series(explained.by_time, self._times(explained.times), name="rsquared", copy=True)
 
     def influence(self) -> pd.DataFrame:
-        """Return each curve's leverage (its share of `edf`), cooks_distance, rmse and held_out_rmse."""
+        """Say how much each training curve moves the fit, and how well it is fitted.
+
+        Returns
+        -------
+        DataFrame
+            By subject: ``leverage`` (its share of `edf`), ``cooks_distance``, ``rmse`` and ``held_out_rmse``.
+
+        Examples
+        --------
+        >>> import funcreg as fr
+        >>> res = fr.fosr("temp ~ latitude", fr.datasets.canadian_weather(), k=12).fit()
+        >>> res.influence()["leverage"].idxmax()
+        'Resolute'
+        """
         with one_thread():
             return pd.DataFrame(diagnostics.influence(self._fit), self._fit.sample.data.index)
 
     def residual_covariance(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Return the covariance of the residuals, and that of the fitted kernel, at up to 60 times."""
+        """Return the covariance of the residuals beside that of the fitted error model.
+
+        Returns
+        -------
+        observed, fitted : DataFrame
+            Times by times, at up to 60 of them.
+
+        Examples
+        --------
+        >>> import funcreg as fr
+        >>> res = fr.fosr("temp ~ latitude", fr.datasets.canadian_weather(), k=12).fit()
+        >>> observed, fitted = res.residual_covariance()
+        >>> observed.shape
+        (60, 60)
+        """
         times, observed, fitted = diagnostics.residual_covariance(self._fit)
         labels = self._times(times)
         return pd.DataFrame(observed, labels, labels), pd.DataFrame(fitted, labels, labels)
