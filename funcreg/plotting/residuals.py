@@ -65,7 +65,8 @@ def observed_view(sample: Sample) -> View:
         _diagonal(ax, fitted.mean())
         if sample.fit.family:
             bins = int(np.clip(np.count_nonzero(sample.points[2]) // 20, 2, 10))
-            table = family_diagnostics.calibration(*sample.points, sample.fit.units[sample.rows], bins)
+            family, units = sample.fit.estimate.family, sample.fit.units[sample.rows]
+            table = family_diagnostics.calibration(family, *sample.points, units, bins)
             low, high = (table["observed"] + way * 2 * table["se"] for way in (-1, 1))
             ax.vlines(table["fitted"], low, high, color=ORANGE, linewidth=1.2)
             ax.plot(table["fitted"], table["observed"], "s-", color=ORANGE, markersize=4)

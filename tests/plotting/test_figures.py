@@ -130,7 +130,7 @@ def test_modes_show_what_predict_gives_for_the_curves_drawn(kind):
 
 def test_modes_of_an_interaction_differ_by_the_other_predictor():
     product = (DATA["x"].mean(axis=1) - DATA["x"].mean().mean()) * DATA["z"].mean(axis=1)
-    data, grid = DATA | {"level": product}, axes(2, 2)
+    data, grid = DATA | {"level": product + 1e-3 * DATA["w"]}, axes(2, 2)
     fr.fosr("level ~ f(x, k=4) * f(z, k=4)", data).fit(lam=1e-4).plot("f(x):f(z)", kind="modes", ax=grid)
     low, high = (np.ptp(line.get_ydata()) for line in lines(grid[0, 1]))
     assert high > 1.5 * low

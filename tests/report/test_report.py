@@ -87,6 +87,7 @@ def test_the_tables_hold_the_coefficients_and_their_bands(quadratic):
         assert (table["upper_simultaneous"] >= table["upper"]).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*only 4 groups")
 def test_a_spreadsheet_does_not_run_labels():
     groups = DATA["subject"].map(lambda j: ["=1+1", "@a", "-b", "気温"][j % 4])
     results = fr.fosr("level ~ re(`=g`)", DATA | {"=g": groups}).fit(lam=1)

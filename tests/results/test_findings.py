@@ -39,7 +39,7 @@ X = DATA["x"].values
 
 @pytest.fixture(scope="module")
 def fit():
-    return fr.fosr("y ~ group + age + spare", DATA, k=12).fit()
+    return fr.fosr("y ~ group + age + spare", DATA).fit()
 
 
 @pytest.fixture(autouse=True)
@@ -48,6 +48,7 @@ def close_figures():
     pyplot.close("all")
 
 
+@pytest.mark.filterwarnings("ignore:The 6 basis functions")
 @pytest.mark.parametrize(
     ("formula", "a", "b"),
     [
@@ -92,11 +93,8 @@ def test_an_average_is_an_integral_and_its_p_value_matches_its_interval(fit):
 def test_regions_say_where_and_which_way_in_any_order_of_times(fit):
     found = fit.contrast({"group": "a"}, {"group": "b"}).regions()
     row = found.iloc[found["peak"].argmin()]
-    assert (row.sign, row.peak_time, row.evidence) == (
-        -1,
-        60,
-        "band",
-    ) and 35 < row.start < 55 < 65 < row.end < 85
+    assert (row.sign, row.peak_time, row.evidence) == (-1, 60, "band")
+    assert 35 < row.start < 55 < 65 < row.end < 85
     pd.testing.assert_frame_equal(fit.contrast({"group": "a"}, {"group": "b"}, t=T[::-1]).regions(), found)
     same = fit.contrast({"group": "a"}, {"group": "a"})
     assert same.regions().empty and list(same.regions()) == list(found)

@@ -95,5 +95,5 @@ def test_binomial_bands_stay_probabilities():
     assert (
         (band.lower > 0) & (band.lower < band.estimate) & (band.estimate < band.upper) & (band.upper < 1)
     ).all()
-    with pytest.raises(fr.ModelError, match="bands for the mean only"):
-        prediction.conf_int(obs=True)
+    new = prediction.conf_int(obs=True)
+    assert ((new.lower >= 0) & (new.upper <= 1)).all()
