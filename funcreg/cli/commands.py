@@ -20,9 +20,10 @@ from funcreg.model import fosr
 from funcreg.persistence import load
 from funcreg.results import comparison
 from funcreg.results.functions import tidy
+from funcreg.results.labels import MONTHS
 from funcreg.results.results import Results
 
-_DEMO_FORMULA = "log(precip) ~ f(temp, period=365) + f(temp):f(temp)"
+_DEMO_FORMULA = "log(precip) ~ f(temp, period=12) + f(temp):f(temp)"
 _FOR_LAYOUT = ("id", "time", "align", "cut", "unwrap")
 _FOR_MODEL = (
     "k",
@@ -134,12 +135,13 @@ def compare(args: Namespace) -> None:
 def demo(args: Namespace) -> None:
     """Fit the bundled example."""
     check_outputs(args, [args.report])
-    # Single days are noisy and some are dry, so the curves are the five-day means that climatology uses.
+    # Single days are noisy and some are dry, so the curves are monthly means, as in the paper.
     weather = datasets.canadian_weather()
-    middles = pd.Index((weather["temp"].columns - 1) // 5 * 5 + 3, name="day")
-    data = {name: weather[name].T.groupby(middles).mean().T for name in ("precip", "temp")}
-    model = fosr(_DEMO_FORMULA, data, period=365)
-    args.title = "Precipitation and temperature at 35 Canadian stations, in five-day means"
+    dates = pd.to_datetime(weather["temp"].columns - 1, unit="D")
+    months = pd.Index([MONTHS[month - 1] for month in dates.month], name="month")
+    data = {name: weather[name].T.groupby(months, sort=False).mean().T for name in ("precip", "temp")}
+    model = fosr(_DEMO_FORMULA, data, period=12)
+    args.title = "Precipitation and temperature at 35 Canadian stations"
     _present(args, model.fit(progress=False if args.quiet else None))
 
 

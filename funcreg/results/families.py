@@ -59,4 +59,6 @@ def _trials(fit: Fit, y: Array, mass: Array) -> Array:
 
 def calibration(analysis: Analysis, bins: int) -> pd.DataFrame:
     """Return the observed and the fitted mean in bins of the fitted mean."""
-    return diagnostics.calibration(analysis.fit.estimate.family, *points(analysis.fit), analysis.fit.units, bins)
+    return diagnostics.calibration(
+        analysis.fit.estimate.family, *points(analysis.fit), analysis.fit.units, bins
+    )

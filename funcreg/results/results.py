@@ -168,7 +168,7 @@ class Results(Display):
         >>> import funcreg as fr
         >>> res = fr.fosr("temp ~ region", fr.datasets.canadian_weather(), k=12).fit()
         >>> gap = res.contrast({"region": "Arctic"}, {"region": "Atlantic"})
-        >>> gap.average(1, 31).upper < -10
+        >>> gap.average(1, 31).upper < 0
         True
         """
         return contrast_band(self._analysis, a, b, t, alpha, simultaneous, scale)

@@ -145,15 +145,13 @@ def test_report_and_demo_ask_for_the_right_page(run, monkeypatch):
     def write(self, path, title=None):
         Path(path).write_text(f"{self.formula}: {title}")
 
-    weather = fr.datasets.canadian_weather()
-    monthly = {name: weather[name].iloc[:, ::60] for name in ("temp", "precip")}
-    monkeypatch.setattr(fr.datasets, "canadian_weather", lambda: monthly)
     monkeypatch.setattr(fr.Results, "report", write)
     assert FORMULA in run("report", "model.funcreg", "--title", "Ours")[0]
     assert Path("model.html").read_text() == f"{FORMULA}: Ours"
     assert "model.html exists" in run("report", "model.funcreg", code=1)[1]
-    assert "f(temp):f(temp)" in run("demo")[0]
-    assert Path("funcreg-demo.html").read_text().startswith("log(precip) ~ f(temp, period=365)")
+    summary = run("demo")[0]
+    assert "f(temp):f(temp)" in summary and "period 12" in summary and "Dec" in summary
+    assert Path("funcreg-demo.html").read_text().startswith("log(precip) ~ f(temp, period=12)")
 
 
 def test_compare(run, res):
