@@ -15,7 +15,8 @@ BORROWED = {"index": DOCS.parent / "README.md", "contributing": DOCS.parent / ".
 # A page that is not listed here goes at the end of the guide.
 SECTIONS = {
     "Start": ["tutorials/index", "migrating", "upgrading"],
-    "Guide": ["data", "formula", "findings", "inference", "reports", "cli", "sklearn", "saving"],
+    "Guide": ["data", "formula", "findings", "inference", "mixed", "families", "nonlinear", "reports"],
+    "Tools": ["cli", "sklearn", "saving"],
     "Look up": ["api", "reference", "methods", "limits", "benchmarks", "paper", "glossary", "references"],
     "Develop": ["contributing", "architecture"],
 }

@@ -113,7 +113,20 @@ class Curves:
         return trusted_curves(values, self.grid, self.index, self.axis)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return a table: subjects by times on a common grid, and otherwise one row for each point."""
+        """Return a table: subjects by times on a common grid, and otherwise one row for each point.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> import funcreg as fr
+        >>> fr.Curves([[3.1, 2.7], [4.0, 4.2]], grid=[0, 7], index=["a", "b"]).to_frame()
+             0    7
+        a  3.1  2.7
+        b  4.0  4.2
+        """
         if self.has_common_grid:
             return pd.DataFrame(self.values, index=self.index, columns=self.axis.to_labels(self.grid))
         rows, columns = np.nonzero(~np.isnan(self.grid))

@@ -21,6 +21,12 @@ def canadian_weather() -> dict[str, pd.DataFrame | pd.Series]:
     ----------
     Ramsay, J. O. and Silverman, B. W. (2005). Functional Data Analysis, 2nd edition. Springer.
     The numbers are from the MIT-licensed package fdars; see NOTICE.txt beside the data.
+
+    Examples
+    --------
+    >>> import funcreg as fr
+    >>> fr.datasets.canadian_weather()["temp"].shape
+    (35, 365)
     """
     with (files(__name__) / "canadian_weather.csv").open(encoding="utf-8") as file:
         table = pd.read_csv(file, index_col="station")
