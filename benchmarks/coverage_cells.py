@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
+from scipy.signal import butter, filtfilt
 from scipy.special import expit
 
 import funcreg as fr
@@ -17,6 +18,9 @@ FINE = (np.arange(400) + 0.5) / 400
 # Bands are judged at these points, of which only the ends are on the grid.
 S, T = np.linspace(0, 1, 8), np.linspace(0, 1, 12)
 NEW_CURVES = 10
+FAMILIES = ("binomial", "poisson")
+# A peak is judged at these times, and at its top alone.
+PEAK, ALL_TIMES = 0.4, np.linspace(0, 1, 101)
 
 
 def alpha(t):
@@ -46,41 +50,61 @@ def predictors(rng, n):
     return lambda s: np.sin(2 * s) + scores @ np.cos(np.pi * k[:, None] * s + 0.4 * k[:, None])
 
 
-def errors(rng, n, kind, level):
-    """Return errors from the fitted kernel, or rough ones whose variance changes with t and the curve."""
-    distance = np.abs(GRID - GRID[:, None])
-    if kind == "right":
-        covariance = 0.25 * np.exp(-(distance**2) / 2 / 0.2**2) + 0.05 * np.eye(len(GRID))
-        return rng.multivariate_normal(0 * GRID, covariance, n, method="cholesky")
-    rough = rng.multivariate_normal(0 * GRID, 0.2 * np.exp(-distance / 0.3), n, method="cholesky")
-    return rough * (0.4 + 1.2 * GRID) * np.exp(0.25 * rng.normal(size=n) + 0.25 * level)[:, None]
+def errors(rng, times, kind, level):
+    """Return errors at (n, m) times.
+
+    They are "smooth" (a Gaussian kernel and white noise), "filtered" (white noise after a low-pass filter),
+    "skewed" (lognormal), or "uneven": rough, with a variance that changes with t and from curve to curve.
+    """
+    n, m = times.shape
+    if kind == "filtered":
+        noise = filtfilt(*butter(4, 12 / m), rng.normal(size=(n, 3 * m)))[:, m : 2 * m]
+        return 0.5 * noise / np.sqrt(12 / m * 0.9)
+    if kind == "smooth":
+        distance = times[0] - times[0, :, None]
+        covariance = 0.25 * np.exp(-(distance**2) / 2 / 0.2**2) + 0.05 * np.eye(m)
+        return rng.multivariate_normal(np.zeros(m), covariance, n, method="cholesky")
+    rough, kept = rng.normal(size=(n, m)), np.exp(-np.diff(times) / 0.3)
+    for j in range(m - 1):
+        rough[:, j + 1] = kept[:, j] * rough[:, j] + np.sqrt(1 - kept[:, j] ** 2) * rough[:, j + 1]
+    if kind == "skewed":
+        return 0.4 * (np.exp(0.8 * rough) - np.exp(0.32))
+    return 0.45 * rough * (0.4 + 1.2 * times) * np.exp(0.25 * rng.normal(size=n) + 0.25 * level)[:, None]
 
 
 @dataclass(frozen=True)
 class Cell:
-    """A simulated setting. `effect` scales the term under study, which is absent at 0."""
+    """A simulated setting.
+
+    `effect` scales the term under study, which is absent at 0. The response has `points` times, which are each
+    curve's own if `own_times`. `spread` multiplies the errors of the three subjects of the kind "few".
+    """
 
     kind: str
     n: int
-    errors: str = "wrong"
+    errors: str = "uneven"
     gaps: float = 0.0
     effect: float = 1.0
+    points: int = len(GRID)
+    own_times: bool = False
+    spread: float = 1.0
     options: dict = field(default_factory=dict)
 
     @property
     def label(self):
-        parts = [self.kind, f"n={self.n}"] + [f"{self.errors} kernel"] * (self.errors != "own")
-        parts += [f"{self.gaps:.0%} gaps"] * bool(self.gaps) + [f"effect {self.effect:g}"] * (
-            0 < self.effect < 1
-        )
-        return ", ".join([*parts, *self.options.values()])
+        parts = [self.kind, f"n={self.n}", self.errors * (self.kind not in FAMILIES)]
+        parts += [f"{self.points} {'own times' if self.own_times else 'points'}" * (self.points != len(GRID))]
+        parts += [f"{self.gaps:.0%} gaps" * bool(self.gaps), f"effect {self.effect:g}" * (self.effect != 1)]
+        parts += [f"spread {self.spread:.2g}" * (self.spread != 1), *self.options.values()]
+        return ", ".join(filter(None, parts))
 
 
 @dataclass
 class Sample:
-    """A model, the true functions with their grids, and new subjects with their true means."""
+    """A model with any groups, the true functions with their grids, and new subjects with their true means."""
 
     model: fr.Model
+    groups: np.ndarray | None
     truths: dict
     tested: str
     new: dict
@@ -89,37 +113,49 @@ class Sample:
 
 def draw(cell, seed):
     rng, n = np.random.default_rng(seed), cell.n
-    x, z = predictors(rng, n + NEW_CURVES), rng.uniform(size=n + NEW_CURVES)
     group = np.r_[np.arange(n) // 4, -np.ones(NEW_CURVES, int)]
+    x, z = predictors(rng, n + NEW_CURVES), rng.uniform(size=n + NEW_CURVES)
+    if cell.kind == "groups":
+        subject, trial = x, predictors(rng, n + NEW_CURVES)
+        x = lambda s: subject(s)[np.r_[group[:n], n : len(z)]] + 0.3 * trial(s)  # noqa: E731
+    if cell.kind == "few":
+        z = 1.0 * (np.arange(len(z)) % n < 3)
     fine = x(FINE)
     formula, tested, mean, truths = KINDS[cell.kind](x, fine[:n].mean(axis=0), z, cell.effect, n)
-    family = cell.kind if cell.kind in ("binomial", "poisson") else "gaussian"
-    is_scalar = cell.kind in ("scalar", "binomial", "poisson")
-    level = fine[:n].mean(axis=1) - np.sin(2 * FINE).mean()
-    noise, weights = errors(rng, n, cell.errors, level), None
+    family = cell.kind if cell.kind in FAMILIES else "gaussian"
+    level, grid = fine[:n].mean(axis=1) - np.sin(2 * FINE).mean(), np.linspace(0, 1, cell.points)
+    times = np.sort(rng.uniform(size=(n, cell.points))) if cell.own_times else np.tile(grid, (n, 1))
+    noise, weights = errors(rng, times, cell.errors, level), None
+    noise[:3] *= cell.spread
     if cell.kind == "weights":
         weights = rng.uniform(0.2, 3, n)
         noise = noise / np.sqrt(weights)[:, None]
+    if cell.kind in ("re", "groups"):
+        own = rng.normal(size=(n // 4 + 1, 3)) * [0.4, 0.3, 0.15] * (cell.effect if cell.kind == "re" else 1.5)
+        noise = noise + own[group[:n]] @ np.sin(2.5 * np.arange(3)[:, None] * grid + 1.5)
     if cell.kind == "re":
-        own = rng.normal(size=(n // 4 + 1, 3)) * [0.4, 0.3, 0.15] * cell.effect
-        noise = noise + own[group[:n]] @ np.sin(2.5 * np.arange(3)[:, None] * GRID + 1.5)
         truths["re(group)"] = own[:12] @ np.sin(2.5 * np.arange(3)[:, None] * T + 1.5), np.arange(12)
 
-    def observed(values, gaps):
-        return fr.Curves(np.where(rng.uniform(size=values.shape) < gaps, np.nan, values), GRID)
+    def observed(values, at):
+        return fr.Curves(np.where(rng.uniform(size=values.shape) < cell.gaps, np.nan, values), at)
 
     if family == "binomial":
         y, means = rng.binomial(1, expit(mean[:n])), expit(mean[n:])
     elif family == "poisson":
         y, means = rng.poisson(np.exp(mean[:n])), np.exp(mean[n:])
-    elif is_scalar:
+    elif cell.kind == "scalar":
         y, means = mean[:n] + noise[:, 8], mean[n:]
+    elif cell.own_times:
+        times[0, 0], times[1, -1] = 0, 1
+        exact = [np.interp(at, FINE, row) for at, row in zip(times, mean(FINE), strict=False)]
+        y, means = observed(exact + noise, times), mean(T)[n:]
     else:
-        y, means = observed(mean(GRID)[:n] + noise, cell.gaps), mean(T)[n:]
+        y, means = observed(mean(grid)[:n] + noise, grid), mean(T)[n:]
     seen = x(GRID) + 0.02 * rng.normal(size=(n + NEW_CURVES, len(GRID)))
-    data = {"y": y, "x": observed(seen[:n], cell.gaps), "z": z[:n], "group": group[:n]}
+    data = {"y": y, "x": observed(seen[:n], GRID), "z": z[:n], "group": group[:n]}
     new = {"x": fr.Curves(seen[n:], GRID), "z": z[n:], "group": group[n:]}
-    return Sample(fr.fosr(formula, data, family=family, weights=weights), truths, tested, new, means)
+    model = fr.fosr(formula, data, family=family, weights=weights)
+    return Sample(model, group[:n] if cell.kind == "groups" else None, truths, tested, new, means)
 
 
 def linear_part(curves, t):
@@ -178,6 +214,20 @@ def scalar_effect(x, centre, z, effect, n):
     return "y ~ f(x) + z", "z", mean, {"z": (effect * slope(T), None)}
 
 
+def plain(x, centre, z, effect, n):
+    return "y ~ z", "z", lambda t: alpha(t) + effect * z[:, None] * slope(t), {"z": (effect * slope(T), None)}
+
+
+def peak(x, centre, z, effect, n):
+    """An effect that is a few points wide, and zero elsewhere."""
+
+    def shape(t):
+        return effect * 2 * np.exp(-0.5 * ((t - PEAK) / 0.025) ** 2)
+
+    truths = {"z": (shape(ALL_TIMES), None, ALL_TIMES), "z at the peak": (shape(np.array([PEAK])), None, [PEAK])}
+    return "y ~ z", "z", lambda t: alpha(t) + z[:, None] * shape(t), truths
+
+
 def concurrent(x, centre, z, effect, n):
     def mean(t):
         # Between its observed times nobody knows a rough predictor, so the truth joins them by lines too.
@@ -228,6 +278,10 @@ KINDS = {
     "rough": rough,
     "linear": linear,
     "weights": linear,
+    "groups": linear,
+    "plain": plain,
+    "few": plain,
+    "peak": peak,
     "z": scalar_effect,
     "conc": concurrent,
     "hist": historical,
@@ -239,18 +293,23 @@ KINDS = {
 }
 
 
-def judge_bands(cell, seed):
-    """Return, for each function and the mean curve, the coverages, the mean se and the mean squared error."""
+def judge(cell, seed):
+    """Return the p-value of the term under study, whether a note speaks of it, and the figures of each band.
+
+    Those are the pointwise and the simultaneous coverage, the mean se, the mean squared error and the width.
+    """
     sample = draw(cell, seed)
-    result = sample.model.fit(**cell.options, seed=seed)
+    result = sample.model.fit(**cell.options, groups=sample.groups, seed=seed)
     t = T if sample.means.ndim == 2 else None
     rows = {}
-    for term, (truth, s) in sample.truths.items():
-        bands = [result.conf_int(term, simultaneous=whole, s=s, t=t) for whole in (False, True)]
-        rows[term] = _judge(truth[None], *bands)
+    for name, (truth, s, *times) in sample.truths.items():
+        at = {"s": s, "t": times[0] if times else t}
+        bands = [result.conf_int(name.split()[0], simultaneous=whole, **at) for whole in (False, True)]
+        rows[name] = _judge(truth[None], *bands)
     prediction = result.get_prediction(sample.new, t)
     rows["mean"] = _judge(sample.means, *(prediction.conf_int(simultaneous=whole) for whole in (False, True)))
-    return rows
+    pvalue = result.term_tests().loc[sample.tested, "pvalue"]
+    return pvalue, any(sample.tested in note for note in result.notes if "cannot show" in note), rows
 
 
 def _judge(truth, pointwise, simultaneous):
@@ -269,10 +328,11 @@ def _judge(truth, pointwise, simultaneous):
         inside(simultaneous).all(axis=1).mean(),
         part(pointwise.se).mean(),
         np.mean(error**2),
+        np.mean(part(pointwise.upper) - part(pointwise.estimate)),
     )
 
 
 def judge_test(cell, seed):
     """Return the p-value of the term under study."""
     sample = draw(cell, seed)
-    return sample.model.fit(**cell.options).term_tests().loc[sample.tested, "pvalue"]
+    return sample.model.fit(**cell.options, groups=sample.groups).term_tests().loc[sample.tested, "pvalue"]

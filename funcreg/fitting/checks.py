@@ -90,8 +90,8 @@ def _dominant_notes(
             Note(
                 f"One {kind} of {label}" if is_one else f"{len(rows)} {kind}s of {label}",
                 data.index[rows],
-                f" {'lies' if is_one else 'lie'} {ratio:,.0f} times as far from {reference} as a typical one, "
-                "and can dominate the fit. Check for other units, a code for missing values or a failed "
+                f" {'lies' if is_one else 'lie'} {ratio:,.0f} times as far from {reference} as a typical "
+                "one, and can dominate the fit. Check for other units, a code for missing values or a failed "
                 f"sensor. If the values are right, transform {label}, or compare with a fit that leaves "
                 f"{'it' if is_one else 'them'} out.",
             )
