@@ -76,8 +76,8 @@ def errors(rng, times, kind, level):
 class Cell:
     """A simulated setting.
 
-    `effect` scales the term under study, which is absent at 0. The response has `points` times, which are each
-    curve's own if `own_times`. `spread` multiplies the errors of the three subjects of the kind "few".
+    `effect` scales the term under study, which is absent at 0. The response has `points` times, which are
+    each curve's own if `own_times`. `spread` multiplies the errors of the small group of the kind "few".
     """
 
     kind: str
@@ -101,7 +101,7 @@ class Cell:
 
 @dataclass
 class Sample:
-    """A model with any groups, the true functions with their grids, and new subjects with their true means."""
+    """A model with any groups, the true functions with their grids, and new subjects with their means."""
 
     model: fr.Model
     groups: np.ndarray | None
@@ -131,7 +131,9 @@ def draw(cell, seed):
         weights = rng.uniform(0.2, 3, n)
         noise = noise / np.sqrt(weights)[:, None]
     if cell.kind in ("re", "groups"):
-        own = rng.normal(size=(n // 4 + 1, 3)) * [0.4, 0.3, 0.15] * (cell.effect if cell.kind == "re" else 1.5)
+        own = (
+            rng.normal(size=(n // 4 + 1, 3)) * [0.4, 0.3, 0.15] * (cell.effect if cell.kind == "re" else 1.5)
+        )
         noise = noise + own[group[:n]] @ np.sin(2.5 * np.arange(3)[:, None] * grid + 1.5)
     if cell.kind == "re":
         truths["re(group)"] = own[:12] @ np.sin(2.5 * np.arange(3)[:, None] * T + 1.5), np.arange(12)
@@ -224,7 +226,10 @@ def peak(x, centre, z, effect, n):
     def shape(t):
         return effect * 2 * np.exp(-0.5 * ((t - PEAK) / 0.025) ** 2)
 
-    truths = {"z": (shape(ALL_TIMES), None, ALL_TIMES), "z at the peak": (shape(np.array([PEAK])), None, [PEAK])}
+    truths = {
+        "z": (shape(ALL_TIMES), None, ALL_TIMES),
+        "z at the peak": (shape(np.array([PEAK])), None, [PEAK]),
+    }
     return "y ~ z", "z", lambda t: alpha(t) + z[:, None] * shape(t), truths
 
 

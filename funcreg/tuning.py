@@ -51,10 +51,18 @@ class Tuning:
     eigenfunctions: tuple[int, int] = (60, 200)
     # The residuals' own covariance gets half the weight in the learned one at so many curves for each time.
     curves_per_time: float = 5.0
-    # A surface is rarely as rough in all its arguments at once as the prior allows, so on average bands count
-    # only this share of the prior's variance for it.
-    surface_share: float = 0.25
-
+    # Bands take each coefficient's log prior variance to lie so many standard errors above its estimate.
+    # With none they miss in directions where the predictors hardly vary, and with one they find little.
+    prior_doubt: float = 0.5
+    # The prior of a product's shape is not learned and is rougher than most, so bands count this share of it.
+    product_share: float = 0.5
+    # Bands spread this share of the smoothing bias evenly over time, and put the rest where the estimate is
+    # rough, as measured in a window of so many times the fit's resolution. That makes them hold at a peak.
+    even_share: float = 0.2
+    local_width: float = 0.5
+    # A very small group's variance has so many times its own degrees of freedom, once half its course over
+    # time comes from the other curves. Smooth errors, whose size a curve measures worst, allow no more.
+    borrowed_freedom: float = 1.5
     # The rest decide only whether a note is given, and are set so that false alarms are rare.
     # A few curves dominate if they hold this share of a variable's variation, and the gap between their log
     # distance from the median and the next one is so many times the length of the others' tail.
@@ -67,6 +75,8 @@ class Tuning:
     # A basis is too small if finer detail explains this share of the residuals, by so many standard errors.
     lost_share: float = 0.02
     lost_evidence: float = 6.0
+    # Below so many independent units for each product of a term, the bands of a rough surface fail.
+    units_per_product: int = 2
 
 
 TUNING = Tuning()

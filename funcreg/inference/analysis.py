@@ -27,7 +27,7 @@ T = TypeVar("T")
 
 
 COV_TYPES: dict[str, Callable[[Fit, int], Covariance]] = {
-    "robust": lambda fit, seed: robust_covariance(fit.solution, fit.design.blocks, seed),
+    "robust": lambda fit, seed: robust_covariance(fit.solution, fit.design, seed),
     "model": lambda fit, seed: model_covariance(fit.solution, fit.design.blocks, seed),
     "cluster": lambda fit, seed: cluster_covariance(fit.solution, fit.design.blocks, seed),
     "bootstrap": lambda fit, seed: bootstrap_covariance(fit, REPLICATES, seed, 1, None),

@@ -12,6 +12,7 @@ from funcreg._typing import Array
 from funcreg.data import Dataset
 from funcreg.design.coefficient_map import CoefficientMap
 from funcreg.design.design import Design
+from funcreg.design.functions import SharedTimes
 from funcreg.exceptions import ModelError
 from funcreg.inference.covariance import Covariance
 
@@ -33,22 +34,31 @@ def spaced(count: int, most: int) -> Array:
 
 
 def _by_time(
-    mapping: CoefficientMap, covariance: Covariance, rows: Array
+    mapping: CoefficientMap, covariance: Covariance, as_draws: bool
 ) -> Iterator[tuple[int, Array, Array | None]]:
     """Yield each time's position, and two matrices whose product is the function there for each row of theta.
 
     The second is None if the first is already that product.
     """
     psi = covariance.functions(mapping.design.response.basis(mapping.times))
-    rows = np.ascontiguousarray(rows.transpose(2, 0, 1))
+    pieces = [
+        (np.ascontiguousarray((covariance.draws(rows) if as_draws else rows).transpose(2, 0, 1)), at, modes)
+        for rows, at, modes in covariance.pieces(mapping.columns)
+    ]
     for steps, matrix in mapping.matrices():
         positions, is_short = np.arange(len(psi))[steps], len(matrix) <= matrix.shape[1]
-        reduce_first = is_short and len(positions) > 1
-        own = rows @ matrix.T if reduce_first else rows
+        (own, _, first), *rest = pieces
+        reduce_first = is_short and len(positions) >= len(own)
+        own = (own.reshape(-1, own.shape[2]) @ matrix.T).reshape(*own.shape[:2], -1) if reduce_first else own
         for part in chunks(len(positions), own[0].size):
-            for j, at_time in zip(
-                positions[part], np.tensordot(psi[positions[part]], own, axes=1), strict=True
-            ):
+            values = np.tensordot(psi[positions[part], first], own, axes=1)
+            for detail, at, modes in rest:
+                extra = np.tensordot(psi[positions[part], modes], detail, axes=1)
+                if reduce_first:
+                    values += np.tensordot(extra, matrix[:, at].T, axes=1)
+                else:
+                    values[..., at] += extra
+            for j, at_time in zip(positions[part], values, strict=True):
                 if is_short:
                     yield j, at_time if reduce_first else at_time @ matrix.T, None
                 else:
@@ -58,7 +68,7 @@ def _by_time(
 def coefficient_errors(mapping: CoefficientMap, covariance: Covariance) -> Array:
     """Return the standard errors of a coefficient function."""
     variances = np.empty((prod(mapping.shape[:-1]), len(mapping.times)))
-    for j, left, right in _by_time(mapping, covariance, covariance.rows(mapping.columns)):
+    for j, left, right in _by_time(mapping, covariance, False):
         pair = (left, left) if right is None else (left.T @ left @ right, right)
         variances[:, j] = np.einsum("cg,cg->g", *pair)
     return np.sqrt(np.maximum(variances, 0)).reshape(mapping.shape) * mapping.support
@@ -71,9 +81,8 @@ def coefficient_critical(
     if errors.size > _SEARCHED_VALUES:
         mapping = _thinned(mapping)
         errors = coefficient_errors(mapping, covariance)
-    draws = covariance.draws(covariance.rows(mapping.columns))
-    scales, maxima = _reciprocal(errors.reshape(-1, len(mapping.times))), np.zeros(len(draws))
-    for j, left, right in _by_time(mapping, covariance, draws):
+    scales, maxima = _reciprocal(errors.reshape(-1, len(mapping.times))), np.zeros(1)
+    for j, left, right in _by_time(mapping, covariance, True):
         standardized = left * scales[:, j] if right is None else left @ (right * scales[:, j])
         maxima = np.maximum(maxima, np.maximum(standardized.max(axis=1), -standardized.min(axis=1)))
     return float(covariance.simultaneous(maxima, alpha))
@@ -99,7 +108,10 @@ def prediction_errors(
     searched = spaced(len(times), _SEARCHED_TIMES)
     for rows in chunks(len(data), len(factor) * len(times), floats=2**23):
         regressors, columns = design.regressors(data.take(rows), times).compact()
-        parts = regressors.predict(covariance.rows(columns) if design.random else factor, psi)
+        if design.random:
+            parts = regressors.predict(covariance.rows(columns), psi)
+        else:
+            parts = covariance.predict(regressors, SharedTimes(psi))
         errors[rows] = np.sqrt(np.einsum("rnm,rnm->nm", parts, parts))
         if alpha is not None:
             standardized = covariance.draws(parts[..., searched]) * _reciprocal(errors[rows][:, searched])

@@ -66,12 +66,11 @@ def calibrate(
     """
     obs = solution.problem.curves.obs
     rows = np.argsort(obs.units, kind="stable")[spaced(len(obs.y), _MOST_CURVES)]
-    factor = covariance.factor[:, : obs.regressors.n_fixed]
     times = obs.sampling.take(rows).times
     psi = functions_at(basis, times, Modes(covariance.modes, np.empty(0)))
     variances = np.empty((len(rows), obs.y.shape[1]))
-    for part in chunks(len(rows), len(factor) * obs.y.shape[1], floats=2**23):
-        errors = obs.regressors.take(rows[part]).predict(factor, psi.take(part))
+    for part in chunks(len(rows), len(covariance.factor) * obs.y.shape[1], floats=2**23):
+        errors = covariance.predict(obs.regressors.take(rows[part]), psi.take(part))
         variances[part] = np.einsum("rnm,rnm->nm", errors, errors)
     optimism = np.sqrt(1 + tuned / (obs.units.max() + 1))
     if not solution.family.is_linear:

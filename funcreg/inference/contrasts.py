@@ -35,13 +35,20 @@ def error_rows(covariance: Covariance, weights: Array, psi: Array) -> Array:
     Either of the (m, p) `weights` and the (m, k) `psi` may have a single row, which then holds for every j.
     """
     used = np.flatnonzero(weights.any(axis=0))
-    factor, psi, weights = covariance.rows(used), covariance.functions(psi), weights[:, used]
+    psi, weights = covariance.functions(psi), weights[:, used]
+    parts = [
+        _weighted_rows(rows, weights[:, at], psi[:, modes]) for rows, at, modes in covariance.pieces(used)
+    ]
+    return sum(parts[1:], parts[0])
+
+
+def _weighted_rows(factor: Array, weights: Array, psi: Array) -> Array:
     if len(psi) == 1:
         return (factor @ psi[0]) @ weights.T
     if len(weights) == 1:
         return (weights[0] @ factor) @ psi.T
     rows = np.zeros((len(factor), len(psi)))
-    for j in range(len(used)):
+    for j in range(factor.shape[1]):
         rows += factor[:, j] @ psi.T * weights[:, j]
     return rows
 

@@ -10,13 +10,15 @@ from scipy.special import ndtri, stdtrit
 from funcreg._linalg import chunks, gram_root
 from funcreg._typing import Array
 from funcreg.design.block import Block
+from funcreg.design.functions import Functions
+from funcreg.design.regressors import Regressors
 from funcreg.exceptions import ModelError
 from funcreg.fitting.solution import Solution
 from funcreg.inference.scores import jackknife_scores, residual_freedom, score_spread
 
 DRAWS = 800
 # Fewer draws are made of very many coefficients, to keep to about so many numbers.
-_LEAST_DRAWS, _DRAWN_FLOATS = 240, 10**7
+_LEAST_DRAWS, _DRAWN_FLOATS = 240, 2 * 10**6
 # Random draws need no more accuracy from an iterative solver than this.
 DRAW_TOLERANCE = 2e-2
 # Up to this many coefficients the model-based covariance is exact, and beyond it sampled.
@@ -38,6 +40,9 @@ class Covariance:
     seed : int
     modes : ndarray of shape (k, L), or None
         The functions in the response basis; None if they are the basis itself.
+    detail, detailed : ndarray, or None
+        Where a few columns need many more functions than the others, `factor` has only the first of them.
+        `detail` then has the rest, for the columns at the positions `detailed`.
     """
 
     factor: Array
@@ -45,6 +50,8 @@ class Covariance:
     is_sample: bool
     seed: int
     modes: Array | None = None
+    detail: Array | None = None
+    detailed: Array | None = None
 
     def functions(self, psi: Array) -> Array:
         """Turn (m, k) values of the response basis into (m, L) values of the factor's functions."""
@@ -56,7 +63,31 @@ class Covariance:
             raise ModelError(
                 "The errors of so many groups' own curves were not saved. Save with data=True, or refit."
             )
-        return self.factor[:, columns]
+        if self.detail is None or self.detailed is None:
+            return self.factor[:, columns]
+        first, is_detailed = self.factor.shape[2], np.isin(columns, self.detailed)
+        rows = np.zeros((len(self.factor), len(columns), first + self.detail.shape[2]))
+        rows[..., :first] = self.factor[:, columns]
+        rows[:, is_detailed, first:] = self.detail[:, np.searchsorted(self.detailed, columns[is_detailed])]
+        return rows
+
+    def pieces(self, columns: Array) -> list[tuple[Array, Array, slice]]:
+        """Return `rows` without its zeros: each block with its positions in `columns` and its functions."""
+        if self.detail is None or self.detailed is None:
+            return [(self.rows(columns), np.arange(len(columns)), slice(None))]
+        first, places = self.factor.shape[2], np.flatnonzero(np.isin(columns, self.detailed))
+        detail = self.detail[:, np.searchsorted(self.detailed, columns[places])]
+        pieces = [(self.factor[:, columns], np.arange(len(columns)), slice(first))]
+        return pieces + [(detail, places, slice(first, None))] * bool(len(places))
+
+    def predict(self, regressors: Regressors, psi: Functions) -> Array:
+        """Return the (rows, n, m) factor of the population's predictions, given the factor's functions."""
+        first = self.factor.shape[2]
+        rows = regressors.predict(self.factor[:, : regressors.n_fixed], psi.first(first))
+        if self.detail is not None:
+            rest = regressors.static[:, self.detailed] @ self.detail
+            rows += psi.expand(np.pad(rest, [(0, 0), (0, 0), (first, 0)]))
+        return rows
 
     def pointwise(self, alpha: float) -> float:
         """Return the number of standard errors in a pointwise band."""
@@ -87,13 +118,29 @@ class Covariance:
 
 def count_draws(coefficients: int) -> int:
     """Return how many draws to make of so many coefficients."""
-    return int(np.clip(_DRAWN_FLOATS // coefficients, _LEAST_DRAWS, DRAWS))
+    return int(np.clip(_DRAWN_FLOATS // coefficients, _LEAST_DRAWS, DRAWS)) // 2 * 2
 
 
-def in_modes(solution: Solution, factor: Array, freedom: float, is_sample: bool, seed: int) -> Covariance:
-    """Return the covariance with a factor in the first few modes of a fit."""
-    modes = solution.outcomes.modes.to_basis(np.eye(factor.shape[2])).T
-    return Covariance(factor / np.sqrt(len(factor)) if is_sample else factor, freedom, is_sample, seed, modes)
+def in_modes(
+    solution: Solution,
+    factor: Array,
+    freedom: float,
+    is_sample: bool,
+    seed: int,
+    detail: Array | None = None,
+    detailed: Array | None = None,
+) -> Covariance:
+    """Return the covariance with a factor in the first few modes of a fit. Draws are scaled in place."""
+    modes, parts = (
+        solution.outcomes.modes,
+        [factor] if detail is None or not detail.size else [factor, detail],
+    )
+    for part in parts if is_sample else ():
+        part /= np.sqrt(len(part))
+    count = sum(part.shape[2] for part in parts)
+    is_basis = modes.rotation is None and count == len(modes.roughness)
+    functions = None if is_basis else modes.to_basis(np.eye(count)).T
+    return Covariance(factor, freedom, is_sample, seed, functions, *(detail, detailed) * (len(parts) - 1))
 
 
 def model_covariance(solution: Solution, blocks: Sequence[Block], seed: int) -> Covariance:
@@ -117,6 +164,6 @@ def model_covariance(solution: Solution, blocks: Sequence[Block], seed: int) -> 
 def cluster_covariance(solution: Solution, blocks: Sequence[Block], seed: int) -> Covariance:
     """Return the jackknife sandwich over curves, or groups. It measures variance alone, and no bias."""
     system = solution.system
-    most = min(_EXACT_UNITS, max(_DRAWN_FLOATS // system.theta.size, _LEAST_DRAWS))
+    most = min(_EXACT_UNITS, max(5 * _DRAWN_FLOATS // system.theta.size, _LEAST_DRAWS))
     factor = system.solve(jackknife_scores(solution, most), 1e-4)
     return in_modes(solution, factor, residual_freedom(solution), False, seed)

@@ -9,13 +9,16 @@ from funcreg._linalg import chunks
 from funcreg._typing import Array
 from funcreg.covariance import ErrorModel
 from funcreg.covariance.models import LearnedErrors
+from funcreg.design.design import Design
 from funcreg.families import GAUSSIAN, Family
 from funcreg.fitting.criteria import CRITERIA
 from funcreg.fitting.fit import Fit
 from funcreg.fitting.solution import as_residuals
 from funcreg.inference.bands import spaced
+from funcreg.smoothing.penalties import AdaptivePenalty
 from funcreg.solvers.observations import Observations, observe_curves
 from funcreg.solvers.problem import Problem
+from funcreg.tuning import TUNING
 
 # Curves with their own times are pooled around nodes that hold at least so many points.
 _POINTS_PER_NODE = 40
@@ -120,8 +123,8 @@ def influence(fit: Fit) -> dict[str, Array]:
 
 
 def _mean_noise(fit: Fit) -> float:
-    edf = fit.solution.system.edf
-    noise = np.broadcast_to(getattr(fit.solution.penalty, "noise", 1.0), edf.shape)
+    edf, penalty = fit.solution.system.edf, fit.solution.penalty
+    noise = np.broadcast_to(penalty.noise if isinstance(penalty, AdaptivePenalty) else 1.0, edf.shape)
     return float(np.average(noise, weights=edf + 1e-12))
 
 
@@ -155,12 +158,18 @@ def criterion_at(fit: Fit, multiplier: float) -> float:
     )
 
 
-def identification_notes(fit: Fit) -> list[str]:
-    """Report predictors that vary in too few directions to pin their coefficient functions down."""
-    return [
+def identification_notes(design: Design, units: int) -> list[str]:
+    """Report coefficient functions whose shape the data cannot pin down, given the independent units."""
+    notes = [
         f"The curves of {factor.expression.label} vary in only {share:.0%} of the smoothest directions, "
         f"so the coefficient function of {name} is weakly identified: its shape is partly the penalty's. "
         "Predictions for similar curves do not suffer."
-        for name, factor in fit.design.factors.items()
+        for name, factor in design.factors.items()
         if (share := factor.identified_share()) < 0.75
+    ]
+    return notes + [
+        f"{units} subjects cannot show the fine detail of {block.name}. Its estimate and bands take that "
+        "detail to be small, and can miss a rough surface. Its test and predictions suffer less."
+        for block in design.fixed
+        if block.reductions and 0 < units < TUNING.units_per_product * len(block.monomials)
     ]

@@ -1,84 +1,106 @@
-"""The default covariance: draws of the estimate's error that allow for the errors, the bias and the prior.
+"""The default covariance: draws of the estimate's error that allow for the errors and the smoothing bias.
 
 docs/inference.md gives the construction and its measured coverage.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
+from funcreg._linalg import chunks
 from funcreg._typing import Array
-from funcreg.design.block import Block
+from funcreg.design.design import Design
 from funcreg.fitting.solution import Solution
-from funcreg.inference.covariance import (
-    DRAW_TOLERANCE,
-    Covariance,
-    count_draws,
-    in_modes,
+from funcreg.inference.covariance import DRAW_TOLERANCE, Covariance, count_draws, in_modes
+from funcreg.inference.scores import (
+    design_effects,
+    residual_freedom,
+    score_spread,
+    small_sample_scores,
 )
-from funcreg.inference.scores import residual_freedom, score_spread, small_sample_factors, unit_scores
 from funcreg.smoothing.penalties import AdaptivePenalty
 from funcreg.smoothing.prior import SIZE
 from funcreg.smoothing.search import maximize
+from funcreg.solvers.dense import DenseProblem
+from funcreg.solvers.problem import Problem, System
 from funcreg.solvers.ridge import is_active
 from funcreg.tuning import TUNING
 
-_PRIORS = 8
-_MOST_UNITS = 1000
-# The roughest modes are not drawn while, under any of the priors, they add up to less edf than this.
-_NEGLIGIBLE_EDF = 0.05
+# Coefficients are left out while they add up to less than this share of their term's variance.
+_NEGLIGIBLE_SHARE = 0.01
+# With fewer coefficients than this, leaving any out would save nothing.
+_FEW_COEFFICIENTS = 600
+# A surface's roughness is localized in so many of its modes.
+_LOCAL_MODES = 40
 
 
-def robust_covariance(solution: Solution, blocks: Sequence[Block], seed: int) -> Covariance:
+def robust_covariance(solution: Solution, design: Design, seed: int) -> Covariance:
     """Return the default covariance."""
-    rng, penalty, fixed = (
-        np.random.default_rng(seed),
-        solution.penalty,
-        [b for b in blocks if not b.is_grouping],
-    )
-    is_chosen = isinstance(penalty, AdaptivePenalty) and penalty.is_chosen
-    penalties, noise = [solution.system.penalty], score_spread(solution) ** 2
-    if isinstance(penalty, AdaptivePenalty) and is_chosen:
-        noise = np.broadcast_to(penalty.noise, solution.system.theta.shape)
-        penalties = [penalty.prior.precision(each) * noise for each in _plausible(solution, penalty, rng)]
-    problem = solution.problem.first(_count_modes(solution, penalties))
-    modes, width = problem.obs.psi.size, sum(block.width for block in fixed)
-    scalars = np.concatenate([np.full(block.width, not block.factors) for block in fixed])
-    factors = small_sample_factors(solution, np.flatnonzero(scalars))
-    count = count_draws(width * modes) // len(penalties)
-    scores = unit_scores(
-        solution.problem, solution.held_out * factors[:, None], count * len(penalties), modes
-    )
-    discounted = np.concatenate([np.full(b.width, is_chosen and len(b.roughness) > 1) for b in fixed])
-    errors = np.empty((len(penalties), count, width, modes))
-    for own, each in zip(errors, penalties, strict=True):
-        each, theta = each[:, :modes], solution.system.theta[:, :modes]
-        is_own = modes == solution.system.theta.shape[1] and not is_chosen
-        system = solution.system if is_own else problem.system(each, theta, 1e-3)
-        right = np.tensordot(rng.standard_normal((count, len(scores))), scores, axes=1)
-        # The share varies between draws, which widens simultaneous bands where they rest on the prior.
-        shares = np.where(
-            discounted[:, None], TUNING.surface_share * rng.exponential(size=(count, 1, 1)), 1.0
-        )
-        spread = np.sqrt(each * noise[..., :modes]) * is_active(each / problem.mode_information)[:, None]
-        right += np.sqrt(shares) * spread * rng.standard_normal(right.shape) + each * system.theta
-        draws = system.solve(right, DRAW_TOLERANCE) + (system.theta - theta)
-        own[:] = draws
-    return in_modes(solution, errors.reshape(-1, width, modes), residual_freedom(solution), True, seed)
+    rng, chosen, system = np.random.default_rng(seed), solution.penalty, solution.system
+    is_chosen = isinstance(chosen, AdaptivePenalty) and chosen.is_chosen
+    if isinstance(chosen, AdaptivePenalty) and is_chosen:
+        noise = chosen.noise
+        parameters, doubt = _plausible(solution, chosen)
+        penalty = chosen.prior.precision(parameters) * noise
+        wider = penalty * np.exp(-TUNING.prior_doubt * doubt)
+    else:
+        penalty, wider, noise = system.penalty, system.penalty, score_spread(solution) ** 2
+    noise = np.broadcast_to(noise, penalty.shape) * design_effects(solution, design.fixed)[:, None]
+    information = _information(solution.problem)
+    variances = noise * _bias_variance(information, penalty, wider)
+    variances *= is_active(penalty / solution.problem.mode_information)[:, None]
+    for block in design.fixed if is_chosen else ():
+        variances[block.columns] *= TUNING.product_share if block.reductions else 1
+
+    needed = _needed_modes(design, information, (noise * information + variances), penalty)
+    modes = int(needed.max())
+    penalty, theta, spreads = penalty[:, :modes], system.theta[:, :modes], np.sqrt(variances[:, :modes])
+    if is_chosen or modes < system.theta.shape[1]:
+        system = solution.problem.first(modes).system(penalty, theta, 1e-3)
+    psi, gains = _local_gains(system, design, noise[:, :modes]) if is_chosen and modes > 1 else (theta, [])
+    # A draw costs its coefficients, and for coupled modes also a product with their information.
+    count = count_draws(theta.size * (1 if system.problem.is_separable else 1 + modes // 100))
+    scalars = np.concatenate([np.full(block.width, not block.factors) for block in design.fixed])
+    scores = small_sample_scores(solution, np.flatnonzero(scalars), count, modes)
+    mixing = _mixing(rng, count, len(scores))
+
+    first = modes if design.random else _shared_modes(needed)
+    detailed = np.flatnonzero(needed > first)
+    factor, detail = np.empty((count, len(theta), first)), np.empty((count, len(detailed), modes - first))
+    for rows in chunks(count, theta.size, floats=2**21):
+        right = rng.standard_normal((rows.stop - rows.start, *theta.shape))
+        for columns, size, gain in gains:
+            own, values = right[:, columns, :size], psi[:, :size]
+            change = [own.reshape(-1, size), values.T * (gain - 1) / len(gain), values]
+            own += np.linalg.multi_dot(change).reshape(own.shape)
+        right *= spreads
+        right += np.tensordot(mixing[rows], scores, axes=1)
+        right += penalty * system.theta
+        draws = system.solve(right, DRAW_TOLERANCE)
+        draws += system.theta - theta
+        factor[rows], detail[rows] = draws[..., :first], draws[:, detailed, first:]
+    return in_modes(solution, factor, residual_freedom(solution), True, seed, detail, detailed)
 
 
-def _count_modes(solution: Solution, penalties: Sequence[Array]) -> int:
-    """Return how many modes have a variance worth drawing."""
-    problem = solution.problem
-    if problem.obs.regressors.varying is not None or not isinstance(solution.penalty, AdaptivePenalty):
-        return problem.obs.psi.size
-    information = np.outer(problem.curve_weights @ problem.obs.regressors.static**2, problem.mode_information)
-    shares = np.mean([information / (information + each) for each in penalties], axis=0)
-    return max(int(np.count_nonzero(np.cumsum(shares.sum(axis=0)[::-1]) > _NEGLIGIBLE_EDF)), 1)
+def _information(problem: Problem) -> Array:
+    """Return about the (p, L) diagonal of ``X'WX``."""
+    if isinstance(problem, DenseProblem):
+        return problem.information
+    return np.outer(problem.curve_weights @ problem.obs.regressors.static**2, problem.mode_information)
 
 
-def _plausible(solution: Solution, penalty: AdaptivePenalty, rng: np.random.Generator) -> list[Array]:
-    """Draw the prior's parameters from their posterior, with every term active and none more shrunk."""
+def _bias_variance(information: Array, penalty: Array, other: Array) -> Array:
+    """Return the scores' extra variance that gives a fit at one penalty the posterior variance at another.
+
+    That is exact for orthogonal columns, and spares a factorization.
+    """
+    total = information + other + np.finfo(float).tiny
+    return information / total * (2 * penalty - other) + penalty / total * penalty
+
+
+def _plausible(solution: Solution, penalty: AdaptivePenalty) -> tuple[Array, Array]:
+    """Return the parameters of a prior under which every term is active, and a weak effect is not none.
+
+    With them comes the posterior standard deviation of each coefficient's log precision.
+    """
     prior, problem = penalty.prior, solution.problem
     start = penalty.parameters - penalty.correction
     inactive = np.isinf(start[:, SIZE])
@@ -87,10 +109,77 @@ def _plausible(solution: Solution, penalty: AdaptivePenalty, rng: np.random.Gene
     if inactive.any():
         last = problem.system(prior.precision(start) * penalty.noise, last.theta, 1e-2)
     is_measured = solution.errors.is_working and np.ndim(penalty.noise) > 0
-    # A prior that is flat in each term's standard deviation does not take a weak effect for none.
+    # The tilt makes the prior of each term's standard deviation flat, in place of that of its logarithm.
     found = maximize(problem.marginal(last, 0.0 if is_measured else None), prior, start, tilt=1.0)[0]
     if not found.coordinates:
-        return [penalty.parameters]
+        return penalty.parameters, np.zeros(1)
     root = np.linalg.cholesky(2 * np.linalg.inv(found.derivatives()[1]))
-    steps = rng.standard_normal((_PRIORS // 2, len(root))) @ root.T
-    return [found.moved(step) + penalty.correction for step in (*steps, *-steps)]
+    by_column, by_mode = prior.slopes(found.parameters, found.coordinates)
+    variances = sum(((by_column.T * step) @ by_mode) ** 2 for step in root.T)
+    return found.parameters + penalty.correction, np.sqrt(variances)
+
+
+def _needed_modes(design: Design, information: Array, scores: Array, penalty: Array) -> Array:
+    """Return for each column how many of the modes are worth drawing, given the variance of their scores."""
+    size = penalty.shape[1]
+    if penalty.size < _FEW_COEFFICIENTS or design.paper or any(b.varies_in_time for b in design.fixed):
+        return np.full(len(penalty), size)
+    variances, needed = scores / (information + penalty + 1e-150) ** 2, np.zeros(len(penalty), dtype=int)
+    for block in design.fixed:
+        own = variances[block.columns]
+        # They matter for the coefficient function as they are, and for predictions by their column's size.
+        parts = own, own * information[block.columns, :1]
+        shares = np.maximum(*(part / (part.sum() or 1) for part in parts))
+        ordered = np.sort(shares, axis=None)
+        least = ordered[min(np.searchsorted(np.cumsum(ordered), _NEGLIGIBLE_SHARE), len(ordered) - 1)]
+        needed[block.columns] = np.max((shares >= least) * np.arange(1, size + 1), axis=1)
+    return np.where(needed > 0.8 * size, size, needed)
+
+
+def _shared_modes(needed: Array) -> int:
+    """Return how many modes to keep for all columns, if the rest are kept only for those that need them."""
+    counts = np.arange(needed.max(), 0, -1)
+    sizes = len(needed) * counts + np.sum(needed > counts[:, None], axis=1) * (counts[0] - counts)
+    return int(counts[np.argmin(sizes)] if sizes.min() < sizes[0] / 2 else counts[0])
+
+
+def _mixing(rng: np.random.Generator, count: int, units: int) -> Array:
+    """Return about standard normal multipliers with orthogonal columns, so that the sandwich is exact."""
+    pairs = rng.standard_normal((count // 2, units))
+    if 2 * units <= len(pairs):
+        pairs = np.linalg.qr(pairs)[0] * np.sqrt(len(pairs))
+    return np.vstack([pairs, -pairs])
+
+
+def _local_gains(
+    system: System, design: Design, noise: Array
+) -> tuple[Array, list[tuple[slice, int, Array]]]:
+    """Return the modes at some times, and how many times rougher than its prior each function is there.
+
+    The prior is the same at all times, but smoothing takes most from a function where it bends most. Each
+    gain comes with the function's columns, and the number of modes that it applies to.
+    """
+    obs, size = system.problem.obs, system.theta.shape[1]
+    if obs.sampling.times.ndim == 1:
+        psi = obs.psi.values[~np.all(obs.mass == 0, axis=0)]
+    else:
+        low, high = design.response.basis.domain
+        times = low + (high - low) * (np.arange(4 * size) + 0.5) / (4 * size)
+        psi = obs.modes.of(design.response.basis(times))
+    psi, functions, gains, even = psi[:, :size], [], [], TUNING.even_share
+    for block in design.fixed:
+        if len(block.roughness) > 1:
+            functions.append((block.columns, min(size, _LOCAL_MODES)))
+        elif not block.constant:
+            functions += [(slice(j, j + 1), size) for j in range(block.start, block.start + block.width)]
+    for columns, count in functions:
+        penalty, values = system.penalty[columns, :count], psi[:, :count]
+        standardized = system.theta[columns, :count] * np.sqrt(penalty / noise[columns, :count])
+        edf = system.edf[columns, :count] * (penalty > 0)
+        # The window is about as wide as the finest detail that the fit resolves.
+        width = TUNING.local_width * len(psi) / (edf.max(axis=0).sum() + 1)
+        window = np.exp(-0.5 * (np.arange(1 - len(psi), len(psi)) / width) ** 2)
+        parts = np.sum((standardized @ values.T) ** 2, axis=0), values**2 @ edf.sum(axis=0) + 1e-12
+        found, expected = (np.convolve(part, window, "valid") for part in parts)
+        gains.append((columns, count, np.sqrt(even + (1 - even) * found / expected)))
+    return psi, gains

@@ -1,15 +1,21 @@
 """The contributions of independent units to the normal equations."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.special import stdtrit
 
 from funcreg._typing import Array
+from funcreg.design.block import Block
 from funcreg.fitting.solution import Solution
 from funcreg.inference.crossed import crossed_scores
 from funcreg.solvers.problem import Problem, System
+from funcreg.tuning import TUNING
 
 # A unit with less leverage than this never rests on few others.
 _SMALL_LEVERAGE = 0.05
+# With fewer degrees of freedom than this, a curve borrows the shapes of the residuals of so many others.
+_FEW, _LENDERS = 5, 20
 
 
 def error_proxies(system: System) -> Array:
@@ -42,24 +48,67 @@ def jackknife_scores(solution: Solution, most: int, modes: int | None = None) ->
     return unit_scores(solution.problem, solution.held_out, most, modes)
 
 
-def small_sample_factors(solution: Solution, columns: Array) -> Array:
-    """Return how much each curve's held-out residual must grow for bands to hold where few units decide.
+def small_sample_scores(solution: Solution, columns: Array, most: int, modes: int) -> Array:
+    """Return the units' scores of held-out residuals, made to hold where few units decide an effect.
 
-    The variance of a small group's mean rests on its own few residuals, and so has Satterthwaite's few degrees
-    of freedom. The factor turns the critical value of the whole fit into that of the group.
+    The variance of the contrast between a small group and the rest depends on that group's few residuals.
+    They are enlarged, to turn the whole fit's critical value into that for the group's degrees of freedom.
+    As two or three curves may all be near zero at some time, they take half their shape from the other curves.
     """
-    obs = solution.problem.curves.obs
-    values = obs.regressors.static[:, columns] * np.sqrt(solution.problem.curves.curve_weights)[:, None]
-    vectors, sizes, _ = np.linalg.svd(values, full_matrices=False)
-    vectors = vectors[:, sizes > 1e-9 * sizes[:1]]
-    factors, usual = np.ones(obs.n_units), stdtrit(residual_freedom(solution), 0.975)
-    leverages = np.vecdot(vectors, vectors)
-    for unit in np.flatnonzero(np.bincount(obs.units, leverages) > _SMALL_LEVERAGE):
-        shares = np.bincount(obs.units, (vectors @ vectors[obs.units == unit].mean(axis=0)) ** 2)
-        effective = max(shares.sum() ** 2 / (shares @ shares), 2)
-        # The jackknife has already enlarged the variance by effective / (effective - 1).
-        factors[unit] = stdtrit(effective - 1, 0.975) / usual * np.sqrt(1 - 1 / effective)
-    return np.maximum(factors, 1)[obs.units]
+    problem, obs = solution.problem, solution.problem.curves.obs
+    freedom, left = _unit_freedom(solution.problem.curves, columns)
+    is_few = (freedom < _FEW) & (not obs.is_clustered and obs.y.shape[1] > 1)
+    is_few &= 2 * is_few.sum() <= len(is_few)
+    freedom = np.where(is_few, TUNING.borrowed_freedom * freedom, freedom)
+    # The jackknife has already enlarged the variance by 1 / left.
+    factors = stdtrit(freedom, 0.975) / stdtrit(residual_freedom(solution), 0.975) * np.sqrt(left)
+    residuals = solution.held_out * np.maximum(factors, 1)[obs.units, None]
+    if not len(few := np.flatnonzero(is_few[obs.units])):
+        return unit_scores(problem, residuals, most, modes)
+    residuals[few] *= np.sqrt(0.5)
+    others = np.flatnonzero(~is_few[obs.units])
+    others = others[np.argsort(obs.units[others])][:: len(others) // _LENDERS + 1]
+    lent = solution.held_out[others] * np.sqrt(obs.weights[others, None])
+    own, weighting = obs.take(few), problem.curves.weighting.take(few)
+    shapes = own.mask(np.repeat(lent[:, None], len(few), axis=1))
+    sizes = np.sum(residuals[few] ** 2, axis=1) / np.maximum(np.sum(shapes**2, axis=(0, 2)), 1e-300)
+    weighted = weighting.apply(shapes * np.sqrt(sizes)[:, None])
+    borrowed = [own.regressors.scores(rows, own.psi.first(modes)) for rows in weighted]
+    scale = np.sqrt(problem.obs.count / obs.count)
+    return np.concatenate([unit_scores(problem, residuals, most, modes), scale * np.concatenate(borrowed)])
+
+
+def _unit_freedom(curves: Problem, columns: Array) -> tuple[Array, Array]:
+    """Return Satterthwaite's freedom of each unit's contrast with the rest, and 1 - its leverage."""
+    obs, roots = curves.obs, np.sqrt(curves.curve_weights / curves.curve_weights.sum())
+    values = obs.regressors.static[:, columns] * roots[:, None]
+    vectors, sizes, _ = np.linalg.svd(values - np.outer(roots, roots @ values), full_matrices=False)
+    vectors = vectors[:, sizes > 1e-7 * np.linalg.norm(values)]
+    freedom, left = np.full(obs.n_units, 1e9), np.ones(obs.n_units)
+    for unit in np.flatnonzero(np.bincount(obs.units, np.vecdot(vectors, vectors)) > _SMALL_LEVERAGE):
+        own = obs.units == unit
+        contrast = vectors @ vectors[own].mean(axis=0)
+        if (shares := np.bincount(obs.units, contrast**2)).sum() > 1e-12:
+            left[unit] = max(1 - contrast[own].sum() - np.sum(roots[own] ** 2), 0.5)
+            freedom[unit] = max(left[unit] * shares.sum() ** 2 / (shares @ shares), 1)
+    return freedom, left
+
+
+def design_effects(solution: Solution, blocks: Sequence[Block]) -> Array:
+    """Return for each column how many times more its term's scores vary over units than over curves."""
+    problem, edf = solution.problem, solution.system.edf
+    if not problem.obs.is_clustered or problem.levels:
+        return np.ones(len(edf))
+    modes, weighted = min(edf.shape[1], 10), problem.weigh(solution.held_out)
+    sizes = [
+        np.sum(problem.unit_scores(weighted, units, modes) ** 2, axis=0)
+        for units in (problem.obs.units, np.random.default_rng(0).permutation(problem.obs.units))
+    ]
+    ratios, shares = sizes[0] / np.maximum(sizes[1], np.finfo(float).tiny), edf[:, :modes] + 1e-12
+    effects = [
+        np.exp(np.average(np.log(ratios[b.columns] + 1e-12), weights=shares[b.columns])) for b in blocks
+    ]
+    return np.repeat(np.maximum(effects, 1), [block.width for block in blocks])
 
 
 def score_spread(solution: Solution) -> Array:
@@ -74,9 +123,6 @@ def score_spread(solution: Solution) -> Array:
 
 
 def residual_freedom(solution: Solution) -> float:
-    """Return the degrees of freedom of a sandwich variance.
-
-    They are half of those left in the mode that uses the most, as scores have heavier tails than errors.
-    """
+    """Return the degrees of freedom of a sandwich variance: those left in the mode that uses the most."""
     units, used = solution.outcomes.n_units, solution.system.edf.sum(axis=0).max()
-    return float(max((units - used) / 2, units / 4, 2))
+    return float(max(units - used, units / 2, 2))

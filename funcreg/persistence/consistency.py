@@ -31,9 +31,15 @@ def check_analysis(analysis: Analysis) -> None:
         elif isinstance(part, ScalarFactor):
             _require(part.width <= MAX_COLUMNS or part.width == len(part.levels or ()), "scalar factors")
         elif isinstance(part, Covariance):
-            size, modes = (part.factor.shape[2],) * 2 if part.modes is None else part.modes.shape
+            count = part.factor.shape[2]
+            if part.detail is not None or part.detailed is not None:
+                columns = np.intersect1d(np.asarray(part.detailed), np.arange(part.factor.shape[1]))
+                _require(np.array_equal(columns, np.asarray(part.detailed)), "covariances")
+                _require(np.shape(part.detail)[:-1] == (len(part.factor), len(columns)), "covariances")
+                count += np.shape(part.detail)[2]
+            size, modes = (count, count) if part.modes is None else part.modes.shape
             widths = len(theta), sum(block.width for block in design.fixed)
-            _require(part.factor.shape[1] in widths and part.factor.shape[2] == modes, "covariances")
+            _require(part.factor.shape[1] in widths and count == modes, "covariances")
             _require(size == theta.shape[1], "covariances")
         elif isinstance(part, Dataset):
             _check_data(part)

@@ -89,7 +89,7 @@ WORDS: dict[type, dict[str, str]] = {
     Curves: _same("values grid axis", subjects="index"),
     Measures: _same("edf", curves="count", points="n_points", llf="loglik", units="n_units"),
     Explained: _same("overall held_out times by_time"),
-    Covariance: _same("seed modes", root="factor", df="freedom", draws="is_sample"),
+    Covariance: _same("seed modes detail detailed", root="factor", df="freedom", draws="is_sample"),
     Calibration: _same("variances by_point by_curve", times="nodes"),
     Reach: _same("maps"),
 }

@@ -33,7 +33,8 @@ class Statistics:
     @property
     def notes(self) -> list[str]:
         """What was left out, and what is unreliable."""
-        return [*self._fit.notes, *diagnostics.identification_notes(self._fit)]
+        units = self._analysis.measures.n_units
+        return [*self._fit.notes, *diagnostics.identification_notes(self._fit.design, units)]
 
     @property
     def nobs(self) -> int:

@@ -21,7 +21,7 @@ def notes(formula, data, groups=None, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         found = fr.fosr(formula, data, **options).fit(groups=groups).notes
-    found = [note for note in found if "weakly identified" not in note]
+    found = [note for note in found if "weakly identified" not in note and "cannot show" not in note]
     assert all(any(note in str(each.message) for each in caught) for note in found)
     return found
 
