@@ -73,7 +73,7 @@ class _Fitter:
             return self._under(errors, independent, 0.0), []
         if loop.obs.y.shape[1] == 1 or not loop.family.is_linear:
             return independent, []
-        return self._better_weighted(independent, errors)
+        return self._better_weighted(independent, errors, pilot)
 
     @property
     def _least_noise(self) -> float:
@@ -91,7 +91,9 @@ class _Fitter:
             searched, errors, start, replace(_SEARCH, rounds=3 if start.link is None else 15)
         )
 
-    def _better_weighted(self, independent: Solution, errors: Errors) -> tuple[Solution, list[str]]:
+    def _better_weighted(
+        self, independent: Solution, errors: Errors, pilot: SearchedPenalty
+    ) -> tuple[Solution, list[str]]:
         """Weigh by the learned covariance, unless held-out curves speak against it.
 
         It is the more efficient weighting if the model is right. A term that reads a curve never is quite
@@ -103,7 +105,9 @@ class _Fitter:
         errors = replace(errors, is_stationary=bool(self.prior.is_functional.any()))
         if is_separable and errors.is_stationary:
             return independent, []
-        weighted = self._under(errors, independent, penalty.correction)
+        # An effect that smoothing has left in the residuals would pass for noise at its time, and stay there.
+        start = independent if errors.is_stationary else self._held(pilot, independent)
+        weighted = self._under(errors, start, penalty.correction)
         if (gain := weighted.gain_over(independent)) > -TUNING.clear_gain:
             return weighted, []
         return independent, [_INFORMATIVE] * (not is_separable and gain < -3)
@@ -140,7 +144,11 @@ class _Fitter:
         penalty = replace(
             penalty, parameters=penalty.parameters + change, correction=penalty.correction + change
         )
-        found = self.loop.run(penalty.held(), solution.errors, solution, _SEARCH, learn=False)
+        return self._held(penalty, solution)
+
+    def _held(self, penalty: SearchedPenalty, start: Solution) -> Solution:
+        """Fit at a penalty without searching, so that a later search can go on from there."""
+        found = self.loop.run(penalty.held(), start.errors, start, _SEARCH, learn=False)
         return replace(found, penalty=penalty)
 
 
