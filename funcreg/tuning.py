@@ -31,8 +31,10 @@ class Tuning:
     # Held-out error averages the roots of the curves' squared errors plus this share of their mean, so that
     # one outlying curve cannot set the penalty.
     softening: float = 0.1
-    # A more complex fit (a higher order, other weights) must predict better by so many standard errors.
+    # A higher order must predict better by so many standard errors.
     clear_gain: float = 1.0
+    # The learned covariance is the efficient weighting, so it is given up only for a loss of so many.
+    clear_loss: float = 2.5
     # A term of order two or more keeps one product for so many curves, within these bounds.
     curves_per_product: int = 3
     products: tuple[int, int] = (45, 120)

@@ -108,9 +108,9 @@ class _Fitter:
         # An effect that smoothing has left in the residuals would pass for noise at its time, and stay there.
         start = independent if errors.is_stationary else self._held(pilot, independent)
         weighted = self._under(errors, start, penalty.correction)
-        if (gain := weighted.gain_over(independent)) > -TUNING.clear_gain:
+        if weighted.gain_over(independent) > -TUNING.clear_loss:
             return weighted, []
-        return independent, [_INFORMATIVE] * (not is_separable and gain < -3)
+        return independent, [_INFORMATIVE] * (not is_separable)
 
     def _by_order(self, solution: Solution) -> Solution:
         """Correct the lowest order's prior, then add each higher order if it predicts clearly better."""

@@ -110,7 +110,7 @@ def test_a_small_peak_is_kept_where_the_noise_is_quiet(gaps):
     noise = 0.7 * wavy(rng, 60, t) + 0.5 * rng.standard_normal((60, 81))
     y = np.outer(dose, 0.15 * bump(t, 0.8, 0.02)) + deviation * noise
     res = fr.fosr("y ~ dose", {"y": frame(y, t, gaps), "dose": dose}).fit()
-    assert res.coef("dose", t=[0.8]).values.item() == pytest.approx(0.15, rel=0.2)
+    assert res.coef("dose", t=[0.8]).values.item() == pytest.approx(0.15, rel=0.07)
 
 
 @pytest.mark.parametrize(("points", "width", "gaps"), [(350, 1.5, 0), (600, 3.0, 0), (350, 2.0, 0.05)])
@@ -172,14 +172,18 @@ def test_a_needless_higher_order_costs_little(n, order, gaps):
 )
 def test_groups_keep_repeated_curves_from_passing_for_new_subjects(right, slope):
     """Twelve people with 4 to 26 near copies each. The error is that for other people."""
-    rng, t = np.random.default_rng(7), np.linspace(0, 1, 16)
+    rng, t, ratios = np.random.default_rng(7), np.linspace(0, 1, 16), []
     person = np.r_[np.repeat(np.arange(12), np.arange(4, 28, 2)), np.arange(12, 312)]
-    x, y = (wavy(rng, 312, t, 14)[person] + 0.1 * wavy(rng, len(person), t, 14) for _ in range(2))
-    y, speed, known = y + slope * 2 * x[:, [3]], rng.standard_normal(len(person)), person < 12
-    data = {"y": frame(y[known], t), "x": frame(x[known], t), "speed": speed[known], "person": person[known]}
-    res = fr.fosr(f"y ~ {right}", data).fit(groups="person")
-    error = mean_square(res.predict({"x": frame(x[~known], t), "speed": speed[~known]}) - y[~known])
-    assert error < (0.6 if slope else 1.2) * mean_square(y[known].mean(axis=0) - y[~known])
+    known = person < 12
+    # Among twelve people, chance alone makes some draws look like an effect.
+    for _ in range(4):
+        x, y = (wavy(rng, 312, t, 14)[person] + 0.1 * wavy(rng, len(person), t, 14) for _ in range(2))
+        y, speed = y + slope * 2 * x[:, [3]], rng.standard_normal(len(person))
+        data = {"y": frame(y[known], t), "x": frame(x[known], t), "speed": speed[known]}
+        res = fr.fosr(f"y ~ {right}", data).fit(groups=person[known])
+        error = mean_square(res.predict({"x": frame(x[~known], t), "speed": speed[~known]}) - y[~known])
+        ratios.append(error / mean_square(y[known].mean(axis=0) - y[~known]))
+    assert np.mean(ratios) < (0.6 if slope else 1.2), ratios
 
 
 @pytest.mark.parametrize("gaps", [0, 0.2])

@@ -117,13 +117,14 @@ def test_random_curves_are_recovered():
 def test_a_scalar_response_is_recovered(family, right, mean, outcome, bound):
     _, new_x, _, new = draw(200, 1)
 
-    def error(n):
-        rng, x, _, data = draw(n, 6)
+    def error(n, seed):
+        rng, x, _, data = draw(n, seed)
         res = fr.fosr(f"y ~ {right}", data | {"y": outcome(rng, mean(whole(x, 0) - 2))}, family=family).fit()
         assert res.converged
         return relative_error(res.predict(new), mean(whole(new_x, 0) - 2))
 
-    assert_falls(error, bound)
+    # One number for each subject says little, so a single draw is mostly luck.
+    assert_falls(lambda n: np.mean([error(n, seed) for seed in range(6, 12)]), bound)
 
 
 def test_weights_discount_noisy_curves():

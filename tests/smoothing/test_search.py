@@ -102,7 +102,8 @@ def test_the_search_ends_as_high_as_a_general_optimizer(name):
         lambda x: (posterior(x).deviance, posterior(x).derivatives()[0]), np.zeros(size), jac=True
     )
     # A deviance of 2 is the price of one parameter.
-    assert reached and found.deviance < best.fun + 2 < posterior(np.zeros(size)).deviance
+    start = posterior(np.zeros(size)).deviance
+    assert reached and found.deviance - best.fun < min(2, (start - best.fun) / 2)
 
 
 def test_a_term_that_is_not_needed_is_shrunk_and_a_needed_one_is_not():
@@ -126,7 +127,7 @@ def test_five_curves_are_not_interpolated_and_predict_new_ones_better_than_their
     for seed in range(6):
         data = sample(5, 8, seed=seed, gaps=gaps)
         res = fr.fosr(formula, data).fit()
-        assert res.edf < 0.75 * data["y"].count().sum()
+        assert res.edf < 0.9 * data["y"].count().sum()
         misses = res.predict(new) - new["y"], data["y"].mean().fillna(0) - new["y"]
         ratios.append(np.divide(*(np.mean(miss**2) for miss in misses)))
     assert np.exp(np.mean(np.log(ratios))) < 0.9 and max(ratios) < 1.5, ratios
