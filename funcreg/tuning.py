@@ -53,6 +53,9 @@ class Tuning:
     eigenfunctions: tuple[int, int] = (60, 200)
     # The residuals' own covariance gets half the weight in the learned one at so many curves for each time.
     curves_per_time: float = 5.0
+    # The errors' log variance is smoothed over this share of the times. A jagged one ties the smooth part of
+    # the errors to fine detail, from which the fit would take a real effect for error.
+    variance_bandwidth: float = 0.025
     # Bands take each coefficient's log prior variance to lie so many standard errors above its estimate.
     # With none they miss in directions where the predictors hardly vary, and with one they find little.
     prior_doubt: float = 0.5

@@ -236,7 +236,7 @@ class LearnedErrors(Errors):
 
 
 def _deviations(rows: Array, sampling: Sampling, count: int) -> tuple[Array, Array]:
-    """Return some times and the relative standard deviation there, shrunk towards one as far as it is noise."""
+    """Return some times and the relative standard deviation there: smoothed, and shrunk towards one."""
     if sampling.observed is None:
         nodes, counts = sampling.times, np.full(rows.shape[1], count)
         variances = column_squares(rows) / count
@@ -255,6 +255,10 @@ def _deviations(rows: Array, sampling: Sampling, count: int) -> tuple[Array, Arr
     values -= np.average(values, weights=counts)
     # James and Stein's factor, with twice the sampling variance that Gaussian errors would give.
     values *= max(1 - np.mean(4 / counts) / max(np.mean(values**2), 1e-12), 0)
+    window = np.exp(
+        -0.5 * (np.arange(1 - len(nodes), len(nodes)) / len(nodes) / TUNING.variance_bandwidth) ** 2
+    )
+    values = np.convolve(values, window, "valid") / np.convolve(np.ones(len(nodes)), window, "valid")
     return nodes, np.exp(values / 2) / np.sqrt(np.average(np.exp(values), weights=counts))
 
 

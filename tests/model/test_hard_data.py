@@ -196,3 +196,15 @@ def test_r_squared_is_missing_only_where_all_curves_agree(gaps):
     by_time = np.asarray(res.rsquared_by_time(), float)
     assert np.isnan(by_time[[0, -1]]).all() and np.all((by_time[1:-1] > 0.5) & (by_time[1:-1] < 1))
     assert_allclose(res.coef("dose").values, np.sin(np.pi * t), atol=0.25)
+
+
+@pytest.mark.parametrize("gaps", [0, 0.1])
+@pytest.mark.parametrize("name", ["temp", "precip"])
+def test_a_plain_difference_survives_errors_of_the_same_shape(name, gaps):
+    """Regions differ much as the stations within one do, so weights that discount the errors can lose them."""
+    weather = fr.datasets.canadian_weather()
+    y, region = weather[name].iloc[:, ::3], weather["region"]
+    fitted = fr.fosr("y ~ region", {"y": with_gaps(y, gaps), "region": region}).fit().fittedvalues
+    means = y.groupby(region).transform("mean")
+    # In standard errors of the four means. Shrinkage that only removes noise moves them by about one.
+    assert np.sqrt(np.mean(((fitted - means) ** 2).sum() / 4 / (y - means).var())) < 1.3
