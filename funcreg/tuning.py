@@ -19,6 +19,8 @@ class Tuning:
     higher_order_centre: tuple[float, ...] = (1.0, -1.0, -2.0, 1.0, 2.0)
     # With a term that reads a curve, a mode's likelihood counts by its errors' standard deviation to this power.
     mode_weight: float = 1.4
+    # The prior makes room for the l-th mode of an effect if that lies beyond its tail of this / l**2.
+    outlying_mode: float = 0.05
     # How far held-out error may move a log size from the marginal likelihood's choice, as the standard
     # deviation of a normal prior. The likelihood is steadier, but only right if the model is.
     correction: float = 2.5

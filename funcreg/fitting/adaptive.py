@@ -136,7 +136,7 @@ class _Fitter:
         assert isinstance(penalty, SearchedPenalty) and penalty.marginal is not None
         if not terms.any():
             return solution
-        return self._shifted(solution, correct(penalty.marginal, self.prior, penalty.parameters, terms))
+        return self._shifted(solution, correct(penalty.marginal, penalty.prior, penalty.parameters, terms))
 
     def _shifted(self, solution: Solution, change: Array) -> Solution:
         penalty = solution.penalty

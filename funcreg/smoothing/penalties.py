@@ -12,7 +12,7 @@ from funcreg.covariance.random_effects import Level
 from funcreg.covariance.weighting import Weighting
 from funcreg.design.block import Block
 from funcreg.smoothing.prior import Prior
-from funcreg.smoothing.search import maximize
+from funcreg.smoothing.search import inflated, maximize
 from funcreg.solvers import pose
 from funcreg.solvers.dense import PaperProblem
 from funcreg.solvers.observations import Observations
@@ -159,9 +159,15 @@ class SearchedPenalty(AdaptivePenalty):
         if self.marginal is None or last is None:
             last = problem.system(self.precision * self.noise, last.theta if last else None, _ROUGH_TOLERANCE)
         marginal = problem.marginal(last, self.least_noise)
-        found, reached = maximize(marginal, self.prior, self.parameters - self.correction)
+        plain = self.prior if self.prior.inflation is None else replace(self.prior, inflation=None)
+        found, reached = maximize(marginal, plain, self.parameters - self.correction)
+        prior = inflated(marginal, plain, found.evidence)
+        # What was shrunk away had passed for noise.
+        if prior is not plain and marginal.measure_noise(prior.precision(found.parameters)):
+            prior = inflated(marginal, plain, marginal.evidence(plain.precision(found.parameters)))
         penalty = replace(
             self,
+            prior=prior,
             parameters=found.parameters + self.correction,
             noise=marginal.noise,
             marginal=marginal,

@@ -44,11 +44,14 @@ class Prior:
         Of the response's modes.
     variance : float
         Of the response, on the scale of the link.
+    inflation : ndarray of shape (terms, L), or None
+        Factors on the variance of the modes that stand out of the prior.
     """
 
     blocks: Sequence[Block]
     roughness: Array
     variance: float
+    inflation: Array | None = None
 
     @cached_property
     def owners(self) -> Array:
@@ -84,6 +87,11 @@ class Prior:
         )
 
     @cached_property
+    def is_curve(self) -> Array:
+        """Which terms have coefficients that are curves in t alone, with a prior of their own."""
+        return ~self.shares_t & np.array([len(block.roughness) == 1 for block in self.blocks])
+
+    @cached_property
     def _is_shrunk(self) -> Array:
         modes = len(self.roughness)
         counts = [
@@ -108,6 +116,7 @@ class Prior:
             np.exp(parameters[:, ROUGH_T, None]) * self.roughness
         )
         modes = np.exp(np.minimum(along_t, _LARGEST_EXPONENT)) / self.variance
+        modes /= 1.0 if self.inflation is None else self.inflation
         for row, block in zip(modes, self.blocks, strict=True):
             row[0] *= not block.is_intercept
             row[1:] *= INACTIVE if block.constant else 1.0

@@ -1,10 +1,11 @@
 """The choice of the prior's parameters: by marginal likelihood, and then corrected by held-out error."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 
 import numpy as np
+from scipy.special import chdtri
 
 from funcreg._typing import Array
 from funcreg.smoothing.prior import LOWER, POWER_S, ROUGH_S, SIZE, UPPER, Prior
@@ -101,6 +102,30 @@ def maximize(
         if change := marginal.measure_noise(prior.precision(here.parameters)):
             here = at(here.parameters)
     return here, not coordinates or gain < 10 * negligible
+
+
+def inflated(marginal: Marginal, prior: Prior, evidence: Evidence) -> Prior:
+    """Return the prior with room for the modes whose coefficients it cannot explain.
+
+    One spectrum must serve hundreds of faint modes, and would otherwise shrink a few strong ones with them.
+    """
+    terms, modes = np.flatnonzero(prior.is_curve), len(prior.roughness)
+    members = 1.0 * (prior.owners == terms[:, None])
+    counts, edf = members.sum(axis=1, keepdims=True), members @ evidence.edf
+    # Under the prior, squares over edf is a chi-square over its degrees of freedom.
+    ratios = np.divide(members @ evidence.squares, edf, out=np.zeros_like(edf), where=edf > 1e-10)
+    excess = ratios - _critical_ratios(tuple(counts.ravel()), modes, TUNING.outlying_mode)
+    if not (is_outlying := excess > 0).any():
+        return prior
+    inflation, kept = np.ones((len(prior.blocks), modes)), edf / counts / marginal.mode_weights
+    inflation[terms] += np.divide(excess, kept, out=np.zeros_like(edf), where=is_outlying)
+    return replace(prior, inflation=inflation)
+
+
+@lru_cache(maxsize=16)
+def _critical_ratios(counts: tuple[float, ...], modes: int, level: float) -> Array:
+    freedom = np.array(counts)[:, None]
+    return chdtri(freedom, level / np.arange(1, modes + 1) ** 2) / freedom
 
 
 def correct(marginal: Marginal, prior: Prior, parameters: Array, terms: Array) -> Array:

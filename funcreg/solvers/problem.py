@@ -72,6 +72,11 @@ class Marginal(ABC):
     # Whether `held_out` is cheap enough to try many shapes of prior.
     is_quick: bool = False
 
+    @property
+    def mode_weights(self) -> Array | float:
+        """How much each mode counts in `evidence`."""
+        return 1.0
+
     @abstractmethod
     def evidence(self, precision: Array) -> Evidence:
         """Return the marginal likelihood."""

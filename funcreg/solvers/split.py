@@ -141,6 +141,12 @@ class SplitMarginal(Marginal):
         floor = NOISE_FLOOR * noise.sum() / len(noise) + self._rounding
         self.noise = np.maximum(noise + floor, self._least or 0.0)
 
+    @property
+    def mode_weights(self) -> Array:
+        """No one prior suits all modes of a surface, so it is fitted best where the errors are largest."""
+        variances = self.noise / self._information
+        return (variances / variances.max()) ** (TUNING.mode_weight / 2 * self._problem.shares.any())
+
     def _fit(self, precision: Array) -> tuple["_Part", Ridges, Array, Array]:
         """Return the active columns, their systems, and what `Ridges.leave` gives."""
         scale = self.noise / self._information
@@ -155,9 +161,7 @@ class SplitMarginal(Marginal):
     def evidence(self, precision: Array) -> Evidence:
         """Return the marginal likelihood."""
         part, ridges, narrow, left = self._fit(precision)
-        weights = self._information / self.noise
-        # No one prior suits all modes of a surface, so it is fitted best where the errors are largest.
-        shares = (weights.min() / weights) ** (TUNING.mode_weight / 2 * self._problem.shares.any())
+        weights, shares = self._information / self.noise, self.mode_weights
 
         def details() -> Details:
             theta = ridges.coefficients(narrow, left)

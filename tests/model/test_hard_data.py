@@ -208,3 +208,16 @@ def test_a_plain_difference_survives_errors_of_the_same_shape(name, gaps):
     means = y.groupby(region).transform("mean")
     # In standard errors of the four means. Shrinkage that only removes noise moves them by about one.
     assert np.sqrt(np.mean(((fitted - means) ** 2).sum() / 4 / (y - means).var())) < 1.3
+
+
+@pytest.mark.parametrize("right", ["dose + f(x)", "dose + conc(x)", "dose + re(pair)"])
+def test_fine_detail_in_an_effect_does_not_cost_its_level(right):
+    """The prior's one spectrum follows the many faint modes, and must not shrink the strong one with them."""
+    rng, t = np.random.default_rng(9), np.linspace(0, 1, 200)
+    dose = np.repeat(rng.standard_normal(20), 2)
+    effect, levels = 1 + 0.2 * rng.standard_normal(200), np.repeat(rng.standard_normal((20, 1)), 2, axis=0)
+    y = np.outer(dose, effect) + 0.3 * levels + 0.5 * rng.standard_normal((40, 1))
+    y += 0.2 * rng.standard_normal(y.shape)
+    data = {"y": frame(y, t), "x": frame(wavy(rng, 40, t), t), "dose": dose, "pair": np.arange(40) // 2}
+    found = fr.fosr(f"y ~ {right}", data).fit().coef("dose").values
+    assert found.mean() == pytest.approx(pointwise([dose], y)[0].mean(), rel=0.1)
