@@ -27,7 +27,28 @@ def column_squares(matrix: Array) -> Array:
 
 def eigenpairs(matrix: Array, metric: Array | None = None) -> tuple[Array, Array]:
     """Return increasing non-negative eigenvalues, and eigenvectors whose signs survive rounding."""
-    values, vectors = eigh(matrix, metric, check_finite=False)
+    return _signed(*eigh(matrix, metric, check_finite=False))
+
+
+def is_mirrored(matrix: Array) -> bool:
+    """Tell whether a matrix stays the same, up to rounding, when its rows and columns are reversed."""
+    return bool(np.abs(matrix - matrix[::-1, ::-1]).max() <= 1e-11 * np.abs(matrix).max())
+
+
+def mirrored_eigenpairs(matrix: Array, metric: Array) -> tuple[Array, Array]:
+    """Return `eigenpairs` of mirrored matrices in a quarter of the time, as each vector is even or odd."""
+    size, values, vectors = len(matrix), [], []
+    for sign, half in ((1, (size + 1) // 2), (-1, size // 2)):
+        rows = (whole[:half] + sign * whole[::-1][:half] for whole in (matrix, metric))
+        own, part = eigh(*(x[:, :half] + sign * x[:, ::-1][:, :half] for x in rows), check_finite=False)
+        padded = np.vstack([part, np.zeros((size - half, half))])
+        values.append(own)
+        vectors.append(padded + sign * padded[::-1])
+    order = np.argsort(joined := np.concatenate(values), kind="stable")
+    return _signed(joined[order], np.hstack(vectors)[:, order])
+
+
+def _signed(values: Array, vectors: Array) -> tuple[Array, Array]:
     generic = np.exp(-np.linspace(0, 5, len(values)))
     return np.maximum(values, 0), vectors * np.where(generic @ vectors < 0, -1, 1)
 

@@ -8,7 +8,6 @@ from typing import ClassVar
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 from numpy.typing import ArrayLike
-from scipy.sparse import csr_array
 
 from funcreg._typing import Array
 
@@ -89,10 +88,11 @@ class Basis(ABC):
         nodes, weights = _gauss_legendre(self._nodes)
         halves = np.diff(self._edges)[:, None] / 2
         u = (self._edges[:-1, None] + halves * (nodes + 1)).ravel()
-        root = self._evaluate(u, order) * np.sqrt(halves * weights).reshape(-1, 1)
-        if self.sums_to_one and self.size > 100:
-            banded = csr_array(root)
-            return (banded.T @ banded).toarray()
+        return self._products(u, (halves * weights).ravel(), order)
+
+    def _products(self, u: Array, weights: Array, order: int) -> Array:
+        """Return the weighted sums of the products of order-th derivatives at some points of [0, 1]."""
+        root = self._evaluate(u, order) * np.sqrt(weights)[:, None]
         return root.T @ root
 
     def penalty(self, order: int) -> Array:

@@ -10,6 +10,9 @@ from scipy.interpolate import BSpline
 from funcreg._typing import Array
 from funcreg.basis.base import Basis
 
+# Up to so many splines, it does not pay to skip their zeros.
+_FEW_SPLINES = 50
+
 
 @dataclass(frozen=True)
 class BSplineBasis(Basis):
@@ -40,6 +43,19 @@ class BSplineBasis(Basis):
     def _evaluate(self, u: Array, order: int = 0) -> Array:
         # Older versions of scipy crash on a derivative above the degree.
         return self._spline(u, nu=order) if order <= self._degree else np.zeros_like(self._spline(u))
+
+    def _products(self, u: Array, weights: Array, order: int) -> Array:
+        if self.size <= _FEW_SPLINES:
+            return super()._products(u, weights, order)
+        # Only four splines are not zero at any point, so each fourth can share a column.
+        knots, count = self._spline.t, len(self._spline.c)
+        values = BSpline.construct_fast(knots, np.eye(4)[np.arange(count) % 4], 3)(u, nu=order)
+        first = np.clip(np.searchsorted(knots, u, side="right") - 4, 0, count - 4)[:, None]
+        owners = first + (np.arange(4) - first) % 4
+        owners = owners if self.period is None else (owners - 1) % self.size
+        cells = owners[:, :, None] * self.size + owners[:, None]
+        products = values[:, :, None] * values[:, None] * weights[:, None, None]
+        return np.bincount(cells.ravel(), products.ravel(), self.size**2).reshape(self.size, self.size)
 
     def _antiderivative(self, u: Array) -> Array:
         return self._spline.antiderivative()(u)

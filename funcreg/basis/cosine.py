@@ -4,9 +4,13 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+from scipy.fft import dct
 
 from funcreg._typing import Array
 from funcreg.basis.base import Basis
+
+# Up to so many cosines, a product with their values is as quick as a transform of any length.
+FEW_WAVES = 600
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,17 @@ class CosineBasis(Basis):
 
     kind: ClassVar[str] = "cosine"
     is_spectral: ClassVar[bool] = True
+
+    def transforms(self, times: Array) -> bool:
+        """Tell whether `transform` pays, and the times are the even grid that it needs."""
+        if self.size <= FEW_WAVES or times.shape != (self.points or self.size,):
+            return False
+        even, step = np.linspace(*self.domain, len(times), retstep=True)
+        return bool(np.abs(times - even).max() <= 1e-9 * step)
+
+    def transform(self, rows: Array) -> Array:
+        """Return the inner products of the functions with (..., m) values on that grid."""
+        return dct(np.asarray(rows, dtype=float), norm="ortho")[..., : self.size] * np.sqrt(rows.shape[-1])
 
     def _phases(self, u: Array) -> Array:
         return np.outer(u + 0.5 / ((self.points or self.size) - 1), self._frequencies)

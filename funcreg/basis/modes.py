@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from funcreg._linalg import eigenpairs
+from funcreg._linalg import eigenpairs, is_mirrored, mirrored_eigenpairs
 from funcreg._typing import Array
 from funcreg.basis.base import Basis
 from funcreg.basis.cosine import CosineBasis
@@ -14,6 +14,8 @@ from funcreg.basis.registry import MAX_BASIS_SIZE, make_basis
 
 # Above this size the modes of splines are slow to find, and on an even grid they are cosines anyway.
 _LARGEST_SPLINE = 400
+# Above this size it pays to find the even and the odd modes apart.
+_FEW_MODES = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +83,10 @@ def find_modes(basis: Basis, times: tuple[float, ...] | None = None) -> Modes:
         values = basis(np.array(times))
         gram = values.T @ values / len(times)
     # The sum is positive definite even where the times cannot see a basis function.
-    eigenvalues, vectors = eigenpairs(tension, gram + tension * np.trace(gram) / np.trace(tension))
+    metric = gram + tension * np.trace(gram) / np.trace(tension)
+    # The modes of a periodic basis come in pairs of one roughness, which must not depend on the solver.
+    by_halves = basis.period is None and basis.size > _FEW_MODES and all(map(is_mirrored, (tension, metric)))
+    eigenvalues, vectors = (mirrored_eigenpairs if by_halves else eigenpairs)(tension, metric)
     seen = np.sum(vectors * (gram @ vectors), axis=0)
     kept = seen > 1e-9
     eigenvalues, vectors = eigenvalues[kept] / seen[kept], vectors[:, kept] / np.sqrt(seen[kept])

@@ -156,9 +156,11 @@ class Sampling:
             if group[rows[0]] >= 0:
                 yield chosen, rows, rows[:1]
                 continue
+            # Each block with gaps reads the inverse on the whole grid, so it should not be far smaller.
+            floats = max(_BLOCK_FLOATS, 2 * self.times.size**2 * (chosen is WithGaps))
             # Curves of like size go together, so that little is padding.
             while len(rows):
-                step = max(_BLOCK_FLOATS // (size[rows[0]] ** 2 + self.times.shape[-1]), 1)
+                step = max(floats // (size[rows[0]] ** 2 + self.times.shape[-1]), 1)
                 yield chosen, rows[:step], rows[:step]
                 rows = rows[step:]
 

@@ -1,6 +1,6 @@
 """The working precision W of the curves, as an operator."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -29,6 +29,14 @@ class SpectralCovariance:
         """Multiply (n, m) curves by the inverse."""
         waves = dct(curves, norm="ortho")
         return idct(waves / self.variances - waves @ self._taken.T @ self._taken, norm="ortho")
+
+    def gram(self, columns: Array) -> Array:
+        """Return the sum over the curves of the products of (q, n, m) columns, weighted by the inverse."""
+        waves = dct(columns, norm="ortho", overwrite_x=True).reshape(-1, len(self.variances))
+        taken = (waves @ self._taken.T).reshape(len(columns), -1)
+        waves /= np.sqrt(self.variances)
+        flat = waves.reshape(len(columns), -1)
+        return flat @ flat.T - taken @ taken.T
 
     def at(self, places: Array) -> Array:
         """Return the covariance at some places of the grid."""
@@ -86,6 +94,25 @@ class Weighting:
         flat, inverse = rows.reshape(-1, rows.shape[-1]), self.inverse
         solved = inverse.solve(flat) if isinstance(inverse, SpectralCovariance) else flat @ inverse
         return solved.reshape(rows.shape)
+
+    def shared_rows(self, times: slice, points: int) -> Array:
+        """Return some rows of ``W_i / w_i``, if that is one matrix."""
+        rows = np.eye(times.stop - times.start, points, times.start)
+        return replace(self, weights=np.ones(len(rows))).apply(rows)
+
+    def gram(self, columns: Array) -> Array:
+        """Return the sum of ``X_i' W_i X_i`` for (q, n, m) columns, which may be overwritten."""
+        size, inverse = len(columns), self.inverse
+        if isinstance(inverse, Precision):
+            return columns.reshape(size, -1) @ self.apply(columns).reshape(size, -1).T
+        # A product of a matrix with itself takes half the time.
+        columns *= np.sqrt(self.diagonal(columns.shape[2]))
+        if isinstance(inverse, SpectralCovariance):
+            return inverse.gram(columns)
+        if inverse is not None:
+            columns = columns.reshape(-1, len(inverse)) @ np.linalg.cholesky(inverse)
+        flat = columns.reshape(size, -1)
+        return flat @ flat.T
 
     def total(self, points: int) -> Array | None:
         """Return the (m, m) sum of the W_i of curves with gaps in one grid, or None if that is not cheap."""

@@ -6,18 +6,20 @@ from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
+from scipy.fft import dct
 
 from funcreg._linalg import chunks
 from funcreg._typing import Array, Rows
 from funcreg.basis import Basis
+from funcreg.basis.cosine import FEW_WAVES, CosineBasis
 from funcreg.basis.modes import Modes
 
 
-@dataclass(frozen=True, eq=False)
 class SharedTimes:
     """The (m, L) values on a grid that all curves share."""
 
-    values: Array
+    def __init__(self, values: Array) -> None:
+        self.values = values
 
     @property
     def size(self) -> int:
@@ -40,6 +42,12 @@ class SharedTimes:
         """Turn (..., n, m) curves into their (..., n, L) inner products with the functions."""
         return _multiply(rows, self.values)
 
+    def contract_squares(self, rows: Array) -> Array:
+        """Do so with the squares of the functions."""
+        if rows.ndim == 1:
+            return np.einsum("m,ml,ml->l", rows, self.values, self.values)
+        return _multiply(rows, self.values**2)
+
     def weigh_columns(self, columns: Array, theta: Array) -> Array:
         """Return the (..., n, m) sum of (n, m, p) columns times their (..., p, L) coefficient functions."""
         functions = self.expand(theta).reshape(-1, columns.shape[2], columns.shape[1])
@@ -49,6 +57,55 @@ class SharedTimes:
         """Apply the transpose of `weigh_columns` to (..., n, m) rows."""
         totals = columns.transpose(1, 2, 0) @ rows.reshape(-1, *rows.shape[-2:]).T
         return self.contract(totals.T).reshape(*rows.shape[:-2], columns.shape[2], -1)
+
+
+class Waves(SharedTimes):
+    """Many cosines on their own even grid, which the cosine transform applies without their values."""
+
+    def __init__(self, basis: CosineBasis, times: Array) -> None:
+        self._basis, self._times, self._found = basis, times, np.empty((len(times), 0))
+
+    @property
+    def size(self) -> int:
+        """L."""
+        return self._basis.size
+
+    @property
+    def values(self) -> Array:  # type: ignore[override]
+        """The (m, L) values, which are slow to find."""
+        return self._leading(self.size)
+
+    def _cut(self, count: int) -> CosineBasis:
+        return replace(self._basis, size=count, points=len(self._times))
+
+    def _leading(self, count: int) -> Array:
+        if count > self._found.shape[1]:
+            self._found = self._cut(count)(self._times)
+        return self._found[:, :count]
+
+    def first(self, count: int) -> SharedTimes:
+        """Return the first few functions."""
+        if count >= self.size:
+            return self
+        return (
+            Waves(self._cut(count), self._times) if count > FEW_WAVES else SharedTimes(self._leading(count))
+        )
+
+    def expand(self, coefficients: Array) -> Array:
+        """Turn (..., n, L) coefficients into (..., n, m) curves."""
+        points = len(self._times)
+        return dct(coefficients * np.sqrt(points), 3, points, norm="ortho", overwrite_x=True)
+
+    def contract(self, rows: Array) -> Array:
+        """Turn (..., n, m) curves into their (..., n, L) inner products with the functions."""
+        return self._basis.transform(rows)
+
+    def contract_squares(self, rows: Array) -> Array:
+        """Do so with the squares of the functions, each of which is one plus a cosine twice as fast."""
+        sums = dct(rows) / 2
+        # Beyond the last frequency of the grid, the cosines come back with the opposite sign.
+        doubled = np.concatenate([sums, 0 * sums[..., :1], -sums[..., :0:-1]], axis=-1)
+        return sums[..., :1] + doubled[..., : 2 * self.size : 2] * (np.arange(self.size) > 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +187,8 @@ def functions_at(basis: Basis, times: Array, modes: Modes | None = None) -> Func
     """Return a basis, or its modes, at (m,) shared times or at (n, m) own times padded with NaN."""
     modes = modes or Modes(None, np.empty(0))
     if times.ndim == 1:
+        if isinstance(basis, CosineBasis) and basis.transforms(times):
+            return Waves(basis, times)
         return SharedTimes(modes.of(basis(times)))
     flat = times.ravel()
     parts = [sparse.csr_array(basis(flat[rows])) for rows in chunks(len(flat), basis.size)]

@@ -43,6 +43,8 @@ def smoothest_monomials(names: Sequence[str], roughness: Sequence[Array], limit:
 
 def monomial_weights(names: Sequence[str], monomials: Array) -> Array:
     """Return the root of the number of tensor entries behind each product, to keep the penalty's value."""
+    if len(set(names)) == len(names):
+        return np.ones(len(monomials))
     orderings = prod(map(factorial, Counter(names).values()))
     repeats = [
         prod(map(factorial, Counter(zip(names, row, strict=True)).values())) for row in monomials.tolist()

@@ -120,8 +120,12 @@ class ScalarFactor:
             ) from None
         if not reduced:
             return (codes[:, None] == np.arange(self.width)).astype(float)
+        return self._coding[codes]
+
+    @cached_property
+    def _coding(self) -> Array:
         coding = _attempt(self._tree, lambda: self._contrasts.get_coding_matrix(list(self.levels or ())))
-        return np.asarray(coding, dtype=float)[codes]
+        return np.asarray(coding, dtype=float)
 
 
 def _argument(tree: ast.expr) -> ast.expr:

@@ -115,6 +115,8 @@ def calibration(family: Family, y: Array, mean: Array, mass: Array, units: Array
     )
     count = np.count_nonzero(present, axis=1)
     se = np.sqrt(np.sum(sums**2, axis=1) * count / np.where(count > 1, count - 1, np.nan)) / totals
-    se = np.maximum(se, np.sqrt(family.least_dispersion * np.bincount(cell, mass * family.variance(mean))) / totals)
+    se = np.maximum(
+        se, np.sqrt(family.least_dispersion * np.bincount(cell, mass * family.variance(mean))) / totals
+    )
     table = {"fitted": fitted, "observed": observed, "se": se, "points": np.bincount(cell)}
     return pd.DataFrame(table).rename_axis("bin")

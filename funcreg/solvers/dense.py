@@ -12,8 +12,9 @@ from funcreg._typing import Array
 from funcreg.exceptions import ModelError
 from funcreg.solvers.equations import Equations, Factorization, accumulate, curve_designs
 from funcreg.solvers.groups import Groups, find_groups
+from funcreg.solvers.noise import ScoreNoise, ScoreSample
 from funcreg.solvers.observations import Observations
-from funcreg.solvers.problem import NOISE_FLOOR, Details, Evidence, Marginal, Problem, System
+from funcreg.solvers.problem import Evidence, Marginal, Pair, Problem, System
 
 # Of one system. Cross-validation holds about fifteen matrices of that size.
 MAX_COEFFICIENTS = 2500
@@ -23,7 +24,6 @@ _NEGLIGIBLE_SHARE = 0.01
 # A search starts from so many coefficients, and grows as the prior and the residuals ask.
 _FIRST_COEFFICIENTS = 200
 _LARGE_SYSTEM, _MANY_UNITS = 300, 100
-_MEASURED_CURVES = 1000
 _STALE_NOISE = 0.2
 
 
@@ -131,6 +131,11 @@ class DenseProblem(Problem):
         )
         # A column that is rough in time carries its mode into the others, where there may be less noise.
         return np.vstack([sizes, np.outer(squares, np.maximum(by_mode, by_mode.mean()))])
+
+    @cached_property
+    def sample(self) -> ScoreSample:
+        """The curves on which the noise of the scores is measured."""
+        return ScoreSample(self)
 
     def important(
         self, penalty: Array, most: int = MAX_COEFFICIENTS, is_rough: bool = False
@@ -366,7 +371,7 @@ class DenseMarginal(Marginal):
         self._problem, obs, self.units = problem, problem.obs, problem.obs.units
         weighted = problem.weigh(problem.residuals(last.theta))
         score = obs.score(weighted)
-        self.noise = self._measure(weighted, last.edf.sum()) if is_measured else np.ones(score.shape)
+        self._noise = ScoreNoise(problem.sample, weighted, last.edf.sum()) if is_measured else None
         standardized = (score**2 / (self.noise * problem.information + np.finfo(float).tiny)).ravel()
         # Those beyond the largest that chance would give, unless the prior has switched them off.
         standardized[last.penalty.ravel() > 1e20 * problem.information.ravel()] = 0
@@ -375,55 +380,42 @@ class DenseMarginal(Marginal):
         most = min(int(np.count_nonzero(last.theta)) + 2 * _FIRST_COEFFICIENTS, MAX_COEFFICIENTS)
         wanted = problem.important(last.penalty / 2, most, is_rough=True)[0]
         self._equations = problem.equations(np.union1d(wanted, strongest))
-        self._is_measured, self._last = is_measured, (np.empty(0), Factorization(np.eye(1), np.zeros(1)))
+        self._last: tuple[Array, Factorization] | None = None
+        self._own_noise = self.noise.ravel()[self._equations.positions]
         self._centre(last.theta.ravel()[self._equations.positions])
+
+    @property
+    def noise(self) -> Array:  # type: ignore[override]
+        """The (p, L) noise. A search needs only that of the coefficients in its equations."""
+        return np.ones(self._problem.information.shape) if self._noise is None else self._noise.whole
 
     def _centre(self, theta: Array) -> None:
         """Rescale around a fit, which keeps one coefficient's large value out of the others."""
-        self._deviations = np.sqrt(self.noise.ravel()[self._equations.positions])
+        self._deviations = np.sqrt(self._own_noise)
         self._scaled = theta / self._deviations
         self._score = (self._equations.right - self._equations.gram @ theta) / self._deviations
 
     def _factorize(self, precision: Array) -> tuple[Array, Factorization]:
-        penalty = (precision * self.noise).ravel()[self._equations.positions]
-        if not np.array_equal(penalty, self._last[0]):
+        penalty = precision.ravel()[self._equations.positions] * self._own_noise
+        if self._last is None or not np.array_equal(penalty, self._last[0]):
             self._last = penalty, Factorization(self._equations.gram, penalty)
         return self._last
 
     def measure_noise(self, precision: Array) -> float:
         """Rescale around the fit at a prior, as the likelihood is right only near it, and measure the noise."""
-        if not self._is_measured:
+        if self._noise is None:
             return 0.0
         (penalty, factor), problem, equations = self._factorize(precision), self._problem, self._equations
         theta, edf = factor.solve(equations.right), factor.edf(penalty)
         residuals = problem.residuals(problem.from_flat(theta, equations.positions))
-        noise = self._measure(problem.weigh(residuals), edf.sum())
-        shifts = np.log(noise / self.noise).ravel()[equations.positions]
+        noise = ScoreNoise(problem.sample, problem.weigh(residuals), edf.sum())
+        shifts = np.log((own := noise.at(equations.positions)) / self._own_noise)
         # A small change is not worth another factorization, and is left to the next round.
         is_stale = (change := float(np.average(abs(shifts), weights=edf + 1e-9))) > _STALE_NOISE
-        self.noise = noise if is_stale else self.noise
+        if is_stale:
+            self._noise, self._own_noise = noise, own
         self._centre(theta)
         return change if is_stale else np.finfo(float).tiny
-
-    def _measure(self, weighted: Array, edf: float) -> Array:
-        """Return the variance of each coefficient's scores over curves, relative to its information."""
-        problem, rows = self._problem, self._problem.obs.typical_rows(_MEASURED_CURVES)
-        obs, mass = problem.obs.take(rows), problem.weighting.take(rows).diagonal(weighted.shape[1])
-        squares, information = np.zeros((2, *(shape := problem.information.shape)))
-        for part in chunks(len(obs.y), obs.y.shape[1] * max(shape) + squares.size):
-            regressors, psi = obs.regressors.take(part), obs.psi.take(part)
-            scores = regressors.scores(weighted[rows][part], psi)
-            squares += np.einsum("npl,npl->pl", scores, scores)
-            columns, values = regressors.at_points(mass.shape[1]), psi.values**2
-            if values.ndim == 2:
-                information += np.einsum("nmp,nmp,nm->pm", columns, columns, mass[part]) @ values
-            else:
-                information += np.tensordot(columns**2 * mass[part, :, None], values, ((0, 1), (0, 1)))
-        mean = np.sum(weighted[rows] ** 2) / mass.sum() + 1e-28 * np.sum((mass * obs.y) ** 2) / mass.sum()
-        # One more curve of white noise stands in where a coefficient has hardly any data.
-        extra = information.mean(axis=1, keepdims=True) / len(obs.y) * 1e-3 + np.finfo(float).tiny
-        noise = (squares + extra * mean) / (information + extra) + NOISE_FLOOR * mean
-        return noise / max(1 - edf / problem.obs.n_points, 0.1)
 
     def evidence(self, precision: Array) -> Evidence:
         """Return the marginal likelihood."""
@@ -436,14 +428,15 @@ class DenseMarginal(Marginal):
         def curvature(columns: Array, modes: Array) -> Array:
             column, mode = np.divmod(positions, modes.shape[1])
             shifts = columns[:, column] * modes[:, mode] * theta
-            products = factor.solve(shifts * penalty) @ (gram @ shifts.T)
-            return (products + products.T) / 2
+            rooted = (shifts * penalty) @ factor.root
+            return (shifts * penalty) @ shifts.T - rooted @ rooted.T
 
-        def details() -> Details:
+        def details() -> Pair:
             squares, edf = problem.from_flat(np.array([penalty * theta**2, factor.edf(penalty)]), positions)
-            return squares, edf, curvature
+            return squares, edf
 
-        return Evidence(float(misfit + factor.logdet - np.log(penalty[penalty > 0]).sum()), details)
+        deviance = misfit + factor.logdet - np.log(penalty[penalty > 0]).sum()
+        return Evidence(float(deviance), details, curvature)
 
     @cached_property
     def _complements(self) -> list[Equations]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property, reduce
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from funcreg._linalg import chunks
 from funcreg._typing import Array
@@ -61,6 +61,8 @@ class Factorization:
         """Solve for right-hand sides along the last axis."""
         if self._root is not None:
             return right @ self._root @ self._root.T
+        if right.ndim == 1:
+            return blas.dtrsv(self._lower, blas.dtrsv(self._lower, right, lower=1), lower=1, trans=1)
         flat = right.reshape(-1, right.shape[-1])
         return lapack.dpotrs(self._lower, flat.T, lower=True)[0].T.reshape(right.shape)
 
@@ -98,6 +100,12 @@ def _time_products(columns: Array, weighting: Weighting, times: slice) -> Array:
     if weighting.inverse is None:
         own = columns[:, times] * np.sqrt(weighting.diagonal(points)[:, times, None])
         return own.transpose(1, 2, 0) @ own.swapaxes(0, 1)
+    if weighting.is_shared:
+        flat = (columns * np.sqrt(weighting.weights)[:, None, None]).reshape(count, -1)
+        own = flat if times == slice(0, points) else flat[:, times.start * width : times.stop * width]
+        sums = (own.T @ flat).reshape(-1, width, points, width)
+        sums *= weighting.shared_rows(times, points)[:, None, :, None]
+        return sums
     sums = np.empty((times.stop - times.start, width, points * width))
     for total, time in zip(sums, range(times.start, times.stop), strict=True):
         weights = weighting.apply(np.tile(np.arange(points) == time, (count, 1)).astype(float))
@@ -140,6 +148,12 @@ def accumulate(obs: Observations, weighting: Weighting, positions: Array) -> Arr
         whole = blocks.reshape(len(used), len(used), psi.size, psi.size).swapaxes(1, 2)
         flat = places * psi.size + modes
         gram = whole.reshape(len(used) * psi.size, -1)[flat][:, flat]
+    elif one_grid and weighting.is_shared:
+        values = np.ascontiguousarray(psi.values[:, modes].T)[:, None]
+        for rows in chunks(count, points * len(positions)):
+            designs = np.moveaxis(regressors.take(rows).at_points(points, used), 2, 0).copy()[places]
+            designs *= values
+            gram += weighting.take(rows).gram(designs)
     else:
         for rows in chunks(count, points * len(positions)):
             part, own = obs.take(rows), weighting.take(rows)

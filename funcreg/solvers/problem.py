@@ -12,6 +12,7 @@ from funcreg._linalg import chunks
 from funcreg._typing import Array, Rows
 from funcreg.covariance.random_effects import Effects, Level, find_crossed
 from funcreg.covariance.weighting import Weighting
+from funcreg.design.functions import SharedTimes
 from funcreg.solvers.groups import Groups
 from funcreg.solvers.observations import Observations
 
@@ -22,7 +23,7 @@ NOISE_FLOOR = 1e-6
 _INFORMATION_FLOATS = 10**6
 
 
-Details: TypeAlias = tuple[Array, Array, Callable[[Array, Array], Array]]
+Pair: TypeAlias = tuple[Array, Array]
 
 
 class Evidence:
@@ -32,13 +33,21 @@ class Evidence:
     ----------
     deviance : float
         Minus twice its logarithm, up to a constant.
+    curvature : callable
+        Returns the average information for changes in the log precision, given as (k, p) and (k, L) factors.
     """
 
-    def __init__(self, deviance: float, details: Callable[[], Details]) -> None:
-        self.deviance, self._find_details = deviance, details
+    def __init__(
+        self,
+        deviance: float,
+        details: Callable[[], Pair],
+        curvature: Callable[[Array, Array], Array],
+        sums: Callable[[Array], Pair] | None = None,
+    ) -> None:
+        self.deviance, self._find_details, self.curvature, self._sums = deviance, details, curvature, sums
 
     @cached_property
-    def _details(self) -> Details:
+    def _details(self) -> Pair:
         return self._find_details()
 
     @property
@@ -51,9 +60,9 @@ class Evidence:
         """The (p, L) edf. Squares less edf is the derivative of `deviance` in the log prior precision."""
         return self._details[1]
 
-    def curvature(self, columns: Array, modes: Array) -> Array:
-        """Return the average information for changes in the log precision, as (k, p) and (k, L) factors."""
-        return self._details[2](columns, modes)
+    def sums(self, columns: Array) -> Pair:
+        """Return ``columns @ squares`` and ``columns @ edf``, by a shorter way if there is one."""
+        return self._sums(columns) if self._sums else (columns @ self.squares, columns @ self.edf)
 
 
 class Marginal(ABC):
@@ -196,7 +205,8 @@ class Problem(ABC):
                 diagonal[modes] = np.einsum("lnm,lnm->l", part.apply(functions[modes]), functions[modes])
             diagonal /= self.curve_weights[rows].sum()
         elif mean.ndim == 1:
-            diagonal = np.einsum("m,ml,ml->l", mean, psi.values, psi.values)
+            assert isinstance(psi, SharedTimes)
+            diagonal = psi.contract_squares(mean)
         else:
             diagonal = np.einsum("ml,ml->l", mean @ psi.values, psi.values)
         return np.maximum(diagonal, 1e-14 * diagonal.max())

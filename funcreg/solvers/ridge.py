@@ -1,5 +1,6 @@
 """One ridge regression for each response mode, all on the same columns."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from math import prod
 
@@ -33,9 +34,22 @@ class _Spectrum:
         self.root = self.vectors.T @ root
         self.wide, self.narrow = self.root[:, is_wide], self.root[:, ~is_wide]
         self.values = self.wide**2 @ variances
-        self.largest_gain = _LARGEST_RATIO / (self.values.max() or 1.0)
-        self.products = (self.narrow[:, :, None] * self.narrow[:, None]).reshape(len(root), -1)
+        self.largest_gain = _LARGEST_RATIO / (self.values.max(initial=0.0) or 1.0)
+        products = self.narrow[:, :, None] * self.narrow[:, None]
+        self.products = products.reshape(len(root), self.narrow.shape[1] ** 2)
         self._turned: dict[int, tuple[Array, Array]] = {}
+        self._spreads: dict[bytes, Array] = {}
+
+    def spread(self, factors: Array) -> Array:
+        """Return the covariance that the wide columns give the data, with their variances times factors."""
+        if (key := factors.tobytes()) not in self._spreads:
+            chosen = np.flatnonzero(factors)
+            span = slice(chosen[0], chosen[-1] + 1)
+            self._spreads = dict(list(self._spreads.items())[-7:])
+            self._spreads[key] = (self.wide[:, span] * (factors * self.variances)[span]) @ self.wide[
+                :, span
+            ].T
+        return self._spreads[key]
 
     def turn(self, vectors: Array) -> Array:
         """Return columns in the eigenvectors. A search asks for the same two again and again."""
@@ -96,7 +110,50 @@ class Columns:
         last = self._last
         if not (last and last.key == wide.tobytes() and (abs(last.variances / variances - 1) < 1e-11).all()):
             self._last = last = _Spectrum(self.root, wide, variances)
-        return Ridges(last, np.minimum(gains, last.largest_gain), precision[rows[~wide]] * noise)
+        return Ridges(last, gains, precision[rows[~wide]] * noise)
+
+
+class TallColumns(Columns):
+    """Very many rows, of which neither a weighted copy nor Q is held.
+
+    Parameters
+    ----------
+    static : ndarray of shape (n, all columns)
+    active : ndarray of bool
+        The columns to take.
+    roots : ndarray of shape (n,)
+        Of the rows' weights.
+    shares : ndarray of shape (p,)
+    """
+
+    def __init__(self, static: Array, active: Array, roots: Array, shares: Array) -> None:
+        self._static, self._active, self._roots = static, active, roots
+        root = np.empty((0, len(shares)))
+        for _, part in self._parts():
+            root = np.asarray(np.linalg.qr(np.vstack([root, part]), mode="r"))
+        super().__init__(root, shares)
+
+    def _parts(self) -> Iterator[tuple[slice, Array]]:
+        width = int(self._active.sum())
+        for rows in chunks(len(self._static), width, max(2**18, 4 * width**2)):
+            yield rows, self._static[rows][:, self._active] * self._roots[rows, None]
+
+    def project(self, targets: Array) -> tuple[Array, Array]:
+        """Return Q'Y, and each mode's sum of squares outside the span of the columns."""
+        inside, outside = np.zeros((len(self.root), targets.shape[1])), np.zeros(targets.shape[1])
+        # The second pass projects what rounding left of the first, as Q is only implied.
+        for _ in range(2):
+            theta, products, outside = self._inverse @ inside, np.zeros_like(inside), 0 * outside
+            for rows, part in self._parts():
+                left = targets[rows] - part @ theta
+                products += part.T @ left
+                outside += column_squares(left)
+            inside += (step := self._inverse.T @ products)
+        return inside, np.maximum(outside - column_squares(step), 0)
+
+    def coordinates(self, rows: Array) -> Array:
+        """Return some weighted rows as rows of Q."""
+        return rows @ self._inverse
 
 
 class Ridges:
@@ -106,7 +163,8 @@ class Ridges:
     """
 
     def __init__(self, spectrum: _Spectrum, gains: Array, narrow_penalty: Array) -> None:
-        self._spectrum, self._gains, self._penalty = spectrum, gains, narrow_penalty
+        self._spectrum, self._asked_gains, self._penalty = spectrum, gains, narrow_penalty
+        self._gains = gains = np.minimum(gains, spectrum.largest_gain)
         self._wide, self._narrow = spectrum.wide, spectrum.narrow
         self._keep = 1 / (1 + spectrum.values[:, None] * gains)
         count, systems = len(narrow_penalty), self._keep.T @ spectrum.products
@@ -192,16 +250,38 @@ class Ridges:
         outside = 1 - np.vecdot(rows, rows)[:, None]
         return np.maximum(outside * (outside > 1e-13) + self._diagonal(rows), 1e-14)
 
+    def _moved(self, left: Array, factors: Array) -> Array:
+        """Return what the wide columns fit, with their coefficients times some factors, before the gains."""
+        if np.count_nonzero(factors) >= len(left):
+            return self._spectrum.spread(factors) @ left
+        wide = self._wide[:, (chosen := np.flatnonzero(factors))]
+        return (wide * (factors * self._spectrum.variances)[chosen]) @ (wide.T @ left)
+
+    def sums(self, narrow: Array, left: Array, columns: Array) -> tuple[Array, Array]:
+        """Return ``columns @ (penalty * theta**2)`` and ``columns @ edf``, for (k, p) factors.
+
+        With far more columns than curves, this is quicker than finding each coefficient's share.
+        """
+        is_wide = self._spectrum.is_wide
+        squares = columns[:, ~is_wide] @ (self._penalty * narrow**2)
+        edf, factors = columns[:, ~is_wide] @ self._narrow_edf, columns[:, is_wide]
+        for row in {row.tobytes(): row for row in factors if row.any()}.values():
+            same, spread = (factors == row).all(axis=1), self._spectrum.spread(row)
+            squares[same] += np.vecdot(left.T, (spread @ left).T) * self._gains**2 / self._asked_gains
+            taken = np.einsum("crl,crl->l", self._low_rank, spread @ self._low_rank)
+            edf[same] += (spread.diagonal() @ self._keep - taken) * self._gains
+        return squares, edf
+
     def curvature(self, narrow: Array, left: Array, columns: Array, modes: Array) -> Array:
         """Return the products ``(R a)' M (R b)``, summed over modes, of a fit times (k, p) and (k, L) factors."""
         is_wide, moved = self._spectrum.is_wide, np.empty((len(columns), *left.shape))
+        found: dict[bytes, Array] = {}
         for own, factors in zip(moved, columns, strict=True):
-            own[...] = (self._narrow * factors[~is_wide]) @ narrow
-            if len(chosen := np.flatnonzero(scales := factors[is_wide] * self._spectrum.variances)):
-                wide = self._wide[:, chosen[0] : chosen[-1] + 1]
-                scaled = wide * scales[chosen[0] : chosen[-1] + 1]
-                is_narrow = wide.shape[1] < len(wide)
-                own += (scaled @ (wide.T @ left) if is_narrow else scaled @ wide.T @ left) * self._gains
+            if (key := factors.tobytes()) not in found:
+                found[key] = (self._narrow * factors[~is_wide]) @ narrow
+                if (wide := factors[is_wide]).any():
+                    found[key] += self._moved(left, wide) * self._gains
+            own[...] = found[key]
         moved *= modes[:, None]
         taken = np.einsum("krl,crl->kcl", moved, self._low_rank).reshape(len(moved), -1)
         flat = moved.reshape(len(moved), -1)
@@ -210,8 +290,11 @@ class Ridges:
     @cached_property
     def edf(self) -> Array:
         """The (p, L) effective degrees of freedom."""
-        narrow = 1 - self._penalty * (self._inverse_root**2).sum(axis=1).T
-        return np.maximum(self._join(self._prior * self._diagonal(self._wide.T), narrow), 0)
+        return self._join(np.maximum(self._prior * self._diagonal(self._wide.T), 0), self._narrow_edf)
+
+    @property
+    def _narrow_edf(self) -> Array:
+        return np.maximum(1 - self._penalty * (self._inverse_root**2).sum(axis=1).T, 0)
 
     @cached_property
     def mode_edf(self) -> Array:

@@ -7,10 +7,12 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
 from funcreg._linalg import chunks, column_squares, eigenpairs, invert_cholesky
-from funcreg._typing import Array
+from funcreg._typing import Array, Rows
+from funcreg.design.functions import SharedTimes
 from funcreg.solvers.dense import DenseProblem, DenseSystem
-from funcreg.solvers.problem import NOISE_FLOOR, Details, Evidence, Marginal, Problem, System
-from funcreg.solvers.ridge import Columns, Ridges, is_active
+from funcreg.solvers.observations import SAMPLE_CURVES
+from funcreg.solvers.problem import NOISE_FLOOR, Evidence, Marginal, Pair, Problem, System
+from funcreg.solvers.ridge import Columns, Ridges, TallColumns, is_active
 from funcreg.tuning import TUNING
 
 _FOLDS, _DESIGN_MODES = 10, 10
@@ -21,6 +23,8 @@ _NEGLIGIBLE_EDF = 0.02
 # Modes with less edf than this count as orthogonal: the prior rules them, so their coupling hardly matters.
 _COUPLED_EDF, _COUPLED_MODES = 0.2, (48, 400)
 _MAX_ITERATIONS = 1000
+# With so many columns for each curve, or curves for each column, other routes are quicker or smaller.
+_WIDE = _TALL = 4
 # Many right-hand sides are solved through one Cholesky factor of up to this size.
 _LARGEST_DIRECT = 1500
 
@@ -48,30 +52,40 @@ class SplitProblem(Problem):
 
     @cached_property
     def _is_orthogonal(self) -> bool:
-        psi, probe = self.obs.psi.values, np.cos(np.arange(self.obs.psi.size) ** 2)
-        return np.allclose(psi.T @ (psi @ probe) / column_squares(psi), probe, rtol=0, atol=1e-9)
+        psi, probe = self.obs.psi, np.cos(np.arange(self.obs.psi.size) ** 2)
+        assert isinstance(psi, SharedTimes)
+        squares = psi.contract_squares(np.ones(self.obs.y.shape[1]))
+        return np.allclose(psi.contract(psi.expand(probe)) / squares, probe, rtol=0, atol=1e-9)
 
     @cached_property
-    def weighted_columns(self) -> Array:
-        """The columns times the roots of the curves' weights."""
-        static, weights = self.obs.regressors.static, self.curve_weights
-        return static if (weights == 1).all() else static * np.sqrt(weights)[:, None]
+    def _roots(self) -> Array:
+        return np.sqrt(self.curve_weights)
+
+    def weighted_columns(self, rows: Rows = slice(None)) -> Array:
+        """Return the columns of some curves, times the roots of their weights."""
+        static, roots = self.obs.regressors.static[rows], self._roots[rows]
+        return static if (roots == 1).all() else static * roots[:, None]
+
+    def weighted_fit(self, theta: Array) -> Array:
+        """Return the weighted columns times (p, L) coefficients."""
+        return self.obs.regressors.static @ theta * self._roots[:, None]
 
     def columns(self, active: Array, without: int = -1) -> Columns:
         """Return some columns, for all curves or for those outside one fold."""
         if (key := (active.tobytes(), without)) not in self._columns:
-            rows = slice(None) if without < 0 else self.obs.units % _FOLDS != without
-            columns = self.weighted_columns[rows]
-            # The active columns are usually the first, and a slice of them needs no copy.
-            chosen = slice(active.sum()) if active[: active.sum()].all() else active
-            self._columns[key] = Columns(columns[:, chosen], self.shares[active])
+            kept, static = self.obs.units % _FOLDS != without, self.obs.regressors.static
+            if len(static) > max(SAMPLE_CURVES, _TALL * static.shape[1]) and active.any():
+                self._columns[key] = TallColumns(static, active, self._roots * kept, self.shares[active])
+            else:
+                columns = self.weighted_columns(slice(None) if without < 0 else kept)
+                self._columns[key] = Columns(_take_columns(columns, active), self.shares[active])
         return self._columns[key]
 
     def fold_shifts(self, active: Array, penalty: Array, residuals: Array) -> Array:
         """Return what leaving out each fold adds to the (n, L) weighted residuals of separate regressions."""
         shifts = np.empty_like(residuals)
         for fold, rows in enumerate(self.obs.folds(_FOLDS)):
-            own = self.weighted_columns[rows][:, active]
+            own = self.weighted_columns(rows)[:, active]
             shifts[rows] = own @ self.columns(active, fold).factorize(penalty).solve(own.T @ residuals[rows])
         return shifts
 
@@ -80,7 +94,8 @@ class SplitProblem(Problem):
         """How many times more the wide columns' scores vary over units than if curves were independent."""
         if not (self.obs.is_clustered and self.shares.any()):
             return 1.0
-        wide, narrow = self.weighted_columns[:, self.shares], self.weighted_columns[:, ~self.shares]
+        columns = self.weighted_columns()
+        wide, narrow = columns[:, self.shares], columns[:, ~self.shares]
         residuals = self.mode_residuals(self.obs.y, min(self.obs.psi.size, _DESIGN_MODES))
         residuals -= narrow @ np.linalg.lstsq(narrow, residuals)[0]
         units, mean = self.obs.units, wide.T @ residuals / len(wide)
@@ -93,7 +108,7 @@ class SplitProblem(Problem):
     def mode_residuals(self, rows: Array, modes: int | None = None) -> Array:
         """Return ``Psi_i' W_i r_i / sqrt(a_i)``."""
         scores = self.obs.psi.first(modes or self.obs.psi.size).contract(self.weigh(rows))
-        return scores / np.sqrt(self.curve_weights)[:, None]
+        return scores / self._roots[:, None]
 
     def system(self, penalty: Array, start: Array | None = None, tolerance: float = 1e-8) -> "SplitSystem":
         """Solve at a penalty."""
@@ -104,6 +119,11 @@ class SplitProblem(Problem):
     def marginal(self, last: System, least_noise: float | None) -> "SplitMarginal":
         """Return the problem as a function of the prior."""
         return SplitMarginal(self, last.theta, least_noise)
+
+
+def _take_columns(columns: Array, active: Array) -> Array:
+    # The active columns are usually the first, and a slice of them needs no copy.
+    return columns[:, : active.sum()] if active[: active.sum()].all() else columns[:, active]
 
 
 class SplitMarginal(Marginal):
@@ -122,19 +142,19 @@ class SplitMarginal(Marginal):
         assert isinstance(curves, SplitProblem)
         self._rows = slice(None) if curves.obs.is_clustered else curves.obs.typical_rows(_SCORED_CURVES)
         targets = self._targets if curves is problem else self._targets_of(curves, theta)
-        self._scored = curves.weighted_columns[self._rows], targets[self._rows]
+        self._scored = curves.weighted_columns(self._rows), targets[self._rows]
         self.units, self.noise = curves.obs.units[self._rows], np.ones(len(self._information))
         self._parts: dict[bytes, _Part] = {}
         self._rounding = 1e-28 * column_squares(self._targets) @ self._information / self._targets.size
         # The priors of a search have two parameters along t, so a few modes show whether they agree.
         self._probes = np.minimum([0, 1, len(self.noise) // 2, len(self.noise) - 1], len(self.noise) - 1)
         if least_noise is not None:
-            residuals = self._targets - problem.weighted_columns @ theta
+            residuals = self._targets - problem.weighted_fit(theta)
             self._set_noise(column_squares(residuals) / problem.obs.count * problem.design_effect)
 
     def _targets_of(self, problem: SplitProblem, theta: Array) -> Array:
         scores = problem.mode_residuals(problem.residuals(theta))
-        return problem.weighted_columns @ theta + scores / self._information
+        return problem.weighted_fit(theta) + scores / self._information
 
     def _set_noise(self, variances: Array) -> None:
         noise = variances * self._information
@@ -163,18 +183,20 @@ class SplitMarginal(Marginal):
         part, ridges, narrow, left = self._fit(precision)
         weights, shares = self._information / self.noise, self.mode_weights
 
-        def details() -> Details:
+        def details() -> Pair:
             theta = ridges.coefficients(narrow, left)
-            return (
-                precision * part.padded(theta**2 * shares),
-                part.padded(ridges.edf * shares),
-                lambda columns, modes: ridges.curvature(
-                    narrow, left, columns[:, part.rows], modes * np.sqrt(weights * shares)
-                ),
-            )
+            return precision * part.padded(theta**2 * shares), part.padded(ridges.edf * shares)
 
-        misfit = (ridges.misfit(narrow, left) + part.outside) * weights
-        return Evidence(float((misfit + ridges.log_ratios) @ shares), details)
+        def sums(columns: Array) -> Pair:
+            squares, edf = ridges.sums(narrow, left, columns[:, part.rows])
+            return squares * weights * shares, edf * shares
+
+        def curvature(columns: Array, modes: Array) -> Array:
+            return ridges.curvature(narrow, left, columns[:, part.rows], modes * np.sqrt(weights * shares))
+
+        deviance = ((ridges.misfit(narrow, left) + part.outside) * weights + ridges.log_ratios) @ shares
+        is_wide = len(part.rows) > _WIDE * len(left)
+        return Evidence(float(deviance), details, curvature, sums if is_wide else None)
 
     def measure_noise(self, precision: Array) -> float:
         """Measure each mode's noise anew, and return the mean change in its log."""
@@ -286,10 +308,10 @@ class SplitSystem(System):
 
     def _remainders(self, curves: Problem) -> Array:
         assert isinstance(curves, SplitProblem)
-        columns = curves.weighted_columns
-        if curves is self.problem:
+        if curves is self.problem and not isinstance(self._columns, TallColumns):
             return self._ridges.remainders(self._columns.basis)
-        parts = (columns[rows][:, self._active] for rows in chunks(*columns.shape, floats=2**17))
+        rows = chunks(*curves.obs.regressors.static.shape, floats=2**17)
+        parts = (curves.weighted_columns(own)[:, self._active] for own in rows)
         return np.vstack([self._ridges.remainders(self._columns.coordinates(part)) for part in parts])
 
     def _scores(self, curves: Problem, rows: Array) -> Array:
@@ -420,7 +442,7 @@ class IterativeSystem(SplitSystem):
         if is_mean and len(self._information) == self._modes:
             return root.T @ (root @ theta) @ self._information + self._own * theta
         columns, psi = problem.obs.regressors.static, problem.obs.psi.first(self._modes)
-        columns = columns if self._active.all() else columns[:, self._active]
+        columns = _take_columns(columns, self._active)
         result = self._own * theta
         for part in chunks(len(theta), problem.obs.y.size):
             result[part] += columns.T @ psi.contract(problem.weigh(psi.expand(columns @ theta[part])))

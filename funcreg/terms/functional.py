@@ -9,6 +9,7 @@ import numpy as np
 from funcreg._linalg import chunks
 from funcreg._typing import Array
 from funcreg.basis import Basis
+from funcreg.basis.cosine import CosineBasis
 from funcreg.basis.knotted import follow_times
 from funcreg.basis.modes import Modes, find_modes, full_basis, paper_modes
 from funcreg.basis.registry import MAX_BASIS_SIZE
@@ -134,27 +135,36 @@ class DetailedFactor(FunctionalFactor):
     saved: ClassVar[dict[str, str]] = {"basis": "basis", "grid": "grid", "mean": "mean"}
 
     @cached_property
-    def quadrature(self) -> Array:
-        """The map from a curve's values on the grid to its features."""
+    def _weights(self) -> Array:
+        """Of the trapezoid rule."""
         steps = np.diff(self.grid)
         seam = 0.0 if self.basis.period is None else self.basis.period - steps.sum()
-        weights = (np.r_[seam, steps] + np.r_[steps, seam]) / 2
-        return weights[:, None] * self.functions(self.grid, 0.0)
+        return (np.r_[seam, steps] + np.r_[steps, seam]) / 2
+
+    @cached_property
+    def _quadrature(self) -> Array:
+        return self._weights[:, None] * self.functions(self.grid, 0.0)
+
+    def _integrate(self, values: Array) -> Array:
+        """Turn values on the grid into features."""
+        if isinstance(self.basis, CosineBasis) and self.basis.transforms(self.grid):
+            return self.basis.transform(values * self._weights)
+        return values @ self._quadrature
 
     @cached_property
     def loadings(self) -> Array:
         """The map from the coefficients of a smoothed curve to its features."""
-        return self.smoother.basis(self.grid).T @ self.quadrature
+        return self._integrate(self.smoother.basis(self.grid).T)
 
     def features(self, data: Dataset, times: Array) -> Array:
         """Return the integrals of each curve's difference from the mean curve."""
         curves = evaluate_curves(self.expression, data)
         self.argument.check(curves.grid)
-        return (_on_grid(curves, self.smoother, self.grid) - self.mean) @ self.quadrature
+        return self._integrate(_on_grid(curves, self.smoother, self.grid) - self.mean)
 
     def centre(self, times: Array) -> Array:
         """Return the integrals of the mean curve."""
-        return self.mean @ self.quadrature
+        return self._integrate(self.mean)
 
     def functions(self, points: Array, time: float) -> Array:
         """Return the modes."""
@@ -167,7 +177,9 @@ def _on_grid(curves: Curves, smoother: Smoother, grid: Array) -> Array:
         return curves.values
     coefficients, period = smoother.coefficients(curves.values, curves.grid), smoother.basis.period
     values = coefficients @ smoother.basis(grid).T
-    residuals = curves.values - (smoother.basis(curves.grid) @ coefficients[..., None])[..., 0]
+    design = smoother.basis(curves.grid)
+    smooth = coefficients @ design.T if design.ndim == 2 else (design @ coefficients[..., None])[..., 0]
+    residuals = curves.values - smooth
     for row, times, own in zip(values, np.broadcast_to(curves.grid, residuals.shape), residuals, strict=True):
         if (seen := ~np.isnan(own)).any():
             row += np.interp(grid, times[seen], own[seen], period=period)
