@@ -1,7 +1,7 @@
 """Measure CPU time and memory on large simulated data.
 
-Usage: python benchmarks/scale.py [many] [million] [long] [own-times] [many-own-times] [groups] [float32] [threads]
-[growth]
+Usage: python benchmarks/scale.py [many] [million] [long] [own-times] [many-own-times] [groups] [float32]
+[threads] [growth]
 """
 
 import sys
@@ -54,8 +54,8 @@ def report(label, x, y, times, grid):
 
     result, seconds = timed(work)
     print(
-        f"{label}: {seconds:.2f} s, {peak(work):.0f} MB allocated for {(x.nbytes + y.nbytes) / 1e6:.0f} MB of "
-        f"input, error {miss(result, grid):.2g}, converged {result.converged}",
+        f"{label}: {seconds:.2f} s, {peak(work):.0f} MB allocated for {(x.nbytes + y.nbytes) / 1e6:.0f} MB "
+        f"of input, error {miss(result, grid):.2g}, converged {result.converged}",
         flush=True,
     )
     return seconds

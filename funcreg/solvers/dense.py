@@ -142,8 +142,8 @@ class DenseProblem(Problem):
     ) -> tuple[Array, float]:
         """Return the coefficients that the prior leaves room for, and the edf of those beyond `most`.
 
-        A coefficient adds its edf to the estimate's squared error, and leaving it out adds about the square of
-        that. A rough system heeds only this, which suffices to choose the prior and to predict.
+        A coefficient adds its edf to the estimate's squared error, and leaving it out adds about the square
+        of that. A rough system heeds only this, which suffices to choose the prior and to predict.
         """
         shares = (self.information / (self.information + penalty)).ravel()
         order, total = np.argsort(-shares, kind="stable"), shares.sum()
@@ -243,9 +243,10 @@ class PaperProblem(DenseProblem):
         """Solve at a penalty."""
         if penalty.size > _MAX_PAPER_COEFFICIENTS:
             raise ModelError(
-                f"The model is too large: {len(penalty):,} columns times {penalty.shape[1]} response functions "
-                f"make {penalty.size:,} coefficients in one system, and the limit is {_MAX_PAPER_COEFFICIENTS:,}. "
-                "Lower k (the response basis), k in f() or hist(), or the order."
+                f"The model is too large: {len(penalty):,} columns times {penalty.shape[1]} response "
+                f"functions make {penalty.size:,} coefficients in one system, and the limit is "
+                f"{_MAX_PAPER_COEFFICIENTS:,}. Lower k (the response basis), k in f() or hist(), "
+                "or the order."
             )
         return PaperSystem(self, penalty, np.arange(self._axes.shape[1] * penalty.shape[1]))
 
@@ -402,7 +403,7 @@ class DenseMarginal(Marginal):
         return self._last
 
     def measure_noise(self, precision: Array) -> float:
-        """Rescale around the fit at a prior, as the likelihood is right only near it, and measure the noise."""
+        """Measure the noise, and rescale around the fit at a prior: the likelihood holds only near it."""
         if self._noise is None:
             return 0.0
         (penalty, factor), problem, equations = self._factorize(precision), self._problem, self._equations

@@ -142,9 +142,9 @@ def accumulate(obs: Observations, weighting: Weighting, positions: Array) -> Arr
     elif is_static and len(used) * psi.size <= 2 * len(positions):
         blocks = np.zeros((len(used) ** 2, psi.size**2))
         for rows in chunks(count, max(len(used) ** 2, psi.size * max(psi.size, points))):
-            static, part = regressors.static[rows][:, used], weighting.take(rows)
-            products = np.einsum("i,ij,ik->ijk", part.weights, static, static).reshape(len(static), -1)
-            blocks += products.T @ part.information(psi.take(rows).values).reshape(len(static), -1)
+            static, own = regressors.static[rows][:, used], weighting.take(rows)
+            products = np.einsum("i,ij,ik->ijk", own.weights, static, static).reshape(len(static), -1)
+            blocks += products.T @ own.information(psi.take(rows).values).reshape(len(static), -1)
         whole = blocks.reshape(len(used), len(used), psi.size, psi.size).swapaxes(1, 2)
         flat = places * psi.size + modes
         gram = whole.reshape(len(used) * psi.size, -1)[flat][:, flat]

@@ -128,10 +128,15 @@ class Problem(ABC):
         """Whether the modes are separate regressions, so that `marginal` needs no earlier fit."""
         return False
 
-    @cached_property
+    @property
     def curves(self) -> "Problem":
         """The same problem on actual curves."""
-        return self.on(self.obs.curves) if self.obs.pooled else self
+        # Caching `self` would make a cycle, and keep every round's arrays until the next garbage collection.
+        return self._sampled if self.obs.pooled else self
+
+    @cached_property
+    def _sampled(self) -> "Problem":
+        return self.on(self.obs.curves)
 
     def on(self, obs: Observations) -> "Problem":
         """Return the same problem on some of the complete curves that it pools."""

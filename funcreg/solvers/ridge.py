@@ -191,7 +191,7 @@ class Ridges:
         return result
 
     def leave(self, projected: Array) -> tuple[Array, Array]:
-        """Return the narrow columns' coefficients for Q'Y, and what the fit leaves of it, in the eigenvectors.
+        """Return the narrow columns' coefficients for Q'Y, and what the fit leaves, in the eigenvectors.
 
         A search needs no more than this at most of its steps, and it costs nothing for each wide column.
         """
@@ -242,7 +242,7 @@ class Ridges:
         vectors = self._spectrum.vectors
         if coordinates is None:
             return self.remainders_of(vectors)
-        parts = chunks(*coordinates.shape, floats=2**17)
+        parts = chunks(len(coordinates), len(vectors), floats=2**17)
         return np.vstack([self.remainders_of(coordinates[rows] @ vectors) for rows in parts])
 
     def remainders_of(self, rows: Array) -> Array:
@@ -273,7 +273,7 @@ class Ridges:
         return squares, edf
 
     def curvature(self, narrow: Array, left: Array, columns: Array, modes: Array) -> Array:
-        """Return the products ``(R a)' M (R b)``, summed over modes, of a fit times (k, p) and (k, L) factors."""
+        """Return ``(R a)' M (R b)``, summed over modes, for a fit times (k, p) and (k, L) factors."""
         is_wide, moved = self._spectrum.is_wide, np.empty((len(columns), *left.shape))
         found: dict[bytes, Array] = {}
         for own, factors in zip(moved, columns, strict=True):

@@ -310,7 +310,7 @@ class SplitSystem(System):
         assert isinstance(curves, SplitProblem)
         if curves is self.problem and not isinstance(self._columns, TallColumns):
             return self._ridges.remainders(self._columns.basis)
-        rows = chunks(*curves.obs.regressors.static.shape, floats=2**17)
+        rows = chunks(len(curves.obs.y), len(self._active), floats=2**17)
         parts = (curves.weighted_columns(own)[:, self._active] for own in rows)
         return np.vstack([self._ridges.remainders(self._columns.coordinates(part)) for part in parts])
 
@@ -392,7 +392,7 @@ class IterativeSystem(SplitSystem):
         self.theta = self._padded(theta + step[0])
 
     def _level(self) -> Array:
-        """Return the fit of the unpenalized level alone, so that a rough solve ignores the response's origin."""
+        """Return the fit of the unpenalized level alone, so that a rough solve ignores the origin of y."""
         problem, free = self.problem, 1.0 * (self._own == 0)
         shape = problem.obs.mask(problem.obs.predict(self._padded(free)[:, : self._modes]))
         weighted = problem.weigh(shape)
