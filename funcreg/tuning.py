@@ -17,6 +17,9 @@ class Tuning:
     # The centre for a term of order two or more, whose columns are standardized principal components. A
     # power of one is a prior that is flat over the surface.
     higher_order_centre: tuple[float, ...] = (1.0, -1.0, -2.0, 1.0, 2.0)
+    # The search starts with the three logs so many spreads below the centre. From a smooth prior, a sharp or
+    # faint effect would pass for noise.
+    light_start: float = 1.5
     # With a term that reads a curve, a mode's likelihood counts by its errors' standard deviation to this power.
     mode_weight: float = 1.4
     # The prior makes room for the l-th mode of an effect if that lies beyond its tail of this / l**2.

@@ -11,14 +11,12 @@ from funcreg.fitting.criteria import CRITERIA
 from funcreg.fitting.loop import Loop, Tolerance
 from funcreg.fitting.solution import Solution
 from funcreg.smoothing.penalties import AdaptivePenalty, SearchedPenalty
-from funcreg.smoothing.prior import SIZE, Prior
+from funcreg.smoothing.prior import POWER_S, SIZE, Prior
 from funcreg.smoothing.search import correct
 from funcreg.tuning import TUNING
 
 _SEARCH = Tolerance(movement=0.1, gain=1e-2, rounds=15)
 _ONCE = replace(_SEARCH, rounds=1)
-# The likelihood is climbed from a rough prior: from a smooth one, a sharp or faint effect passes for noise.
-_ROUGH_START = np.array([-6.0, -2, -3, 0, 0])
 _INFORMATIVE = (
     "The points of a curve are weighed as if independent, as that predicts held-out curves clearly better. "
     "So the effects describe the values that were observed, and compare subjects at the same time. To use "
@@ -61,7 +59,7 @@ class _Fitter:
         is_rough = loop.family.is_linear or loop.obs.y.shape[1] == 1
         parameters = self.prior.centre.copy()
         for terms, kind in self.prior.coordinates(parameters) if is_rough else ():
-            parameters[terms, kind] += _ROUGH_START[kind]
+            parameters[terms, kind] -= TUNING.light_start * TUNING.spread[kind] * (kind < POWER_S)
         parameters[self.prior.orders > self.prior.orders.min(), SIZE] += np.inf if self.validates else 0.0
         noise = loop.variance if loop.family.is_linear else 1.0
         pilot = SearchedPenalty(self.prior, parameters, noise, self._least_noise)

@@ -139,7 +139,7 @@ class Prior:
         return found
 
     def slopes(self, parameters: Array, coordinates: Sequence[tuple[Array, int]]) -> tuple[Array, Array]:
-        """Return the derivatives of the log precision in some free parameters, as (k, p) and (k, L) factors."""
+        """Return the log precision's derivatives in some free parameters, as (k, p) and (k, L) factors."""
         by_column = np.array([terms[self.owners] for terms, _ in coordinates], dtype=float)
         by_mode = np.ones((len(coordinates), len(self.roughness)))
         for columns, modes, (terms, kind) in zip(by_column, by_mode, coordinates, strict=True):

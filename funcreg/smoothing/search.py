@@ -15,7 +15,7 @@ from funcreg.tuning import TUNING
 _MAX_STEPS = 40
 # The search stops when a step promises less deviance than this, and the noise has settled this well.
 _NEGLIGIBLE_GAIN, _NEGLIGIBLE_CHANGE = 0.1, 0.05
-# A posterior is followed along these multiples of its prior's spread, until its deviance has risen by this much.
+# A posterior is followed along these multiples of its prior's spread, until its deviance rises by this much.
 _NODES, _FAR = np.array([0.8, 1.7, 2.7, 4.0, 6.0]), 3.5
 
 
@@ -164,7 +164,6 @@ def correct(marginal: Marginal, prior: Prior, parameters: Array, terms: Array) -
 
 def _posterior_mean(deviance: Callable[[Array], float], start: Array, change: Array) -> float:
     """Return the posterior mean of x, for parameters ``start + x * change`` and x standard normal."""
-
     values = {0.0: deviance(start)}
     for sign in (1, -1):
         for x in sign * _NODES:

@@ -21,6 +21,8 @@ MAX_COEFFICIENTS = 2500
 _MAX_PAPER_COEFFICIENTS = 4000
 # Coefficients are left at zero while their degrees of freedom add up to less than this share of the rest.
 _NEGLIGIBLE_SHARE = 0.01
+# But none that has more edf than this, however many others there are: the data do speak of it.
+_KEPT_EDF = 0.2
 # A search starts from so many coefficients, and grows as the prior and the residuals ask.
 _FIRST_COEFFICIENTS = 200
 _LARGE_SYSTEM, _MANY_UNITS = 300, 100
@@ -152,6 +154,7 @@ class DenseProblem(Problem):
             int(np.sum(np.cumsum(shares[order[::-1]] ** power) > negligible)) for power in (1, 2)
         )
         kept = min(count, max(needed, _FIRST_COEFFICIENTS)) if is_rough else count
+        kept = max(kept, np.count_nonzero(shares > _KEPT_EDF))
         return np.sort(order[: min(max(kept, 1), most)]), float(shares[order[most:count]].sum())
 
     def system(self, penalty: Array, start: Array | None = None, tolerance: float = 1e-8) -> "DenseSystem":

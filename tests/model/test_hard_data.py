@@ -221,3 +221,16 @@ def test_fine_detail_in_an_effect_does_not_cost_its_level(right):
     data = {"y": frame(y, t), "x": frame(wavy(rng, 40, t), t), "dose": dose, "pair": np.arange(40) // 2}
     found = fr.fosr(f"y ~ {right}", data).fit().coef("dose").values
     assert found.mean() == pytest.approx(pointwise([dose], y)[0].mean(), rel=0.1)
+
+
+def test_a_mixed_model_keeps_an_impact_at_the_start_of_a_curve():
+    """A heel strike lies in the very roughest mode, which is one among hundreds that the data determine."""
+    rng, t, subject = np.random.default_rng(10), np.linspace(0, 1, 101), np.arange(300) // 10
+    speed, impact = rng.standard_normal(300), np.r_[0, 1, -1, 0.7, -0.4, 0.2, np.zeros(95)]
+    y = np.outer(speed, impact + 0.3 * rng.standard_normal(101)) + wavy(rng, 30, t)[subject]
+    y += np.outer(rng.standard_normal(300), impact) + 0.02 * rng.standard_normal(y.shape)
+    res = fr.fosr("y ~ speed + re(subject)", {"y": frame(y, t), "speed": speed, "subject": subject}).fit()
+    within = speed - speed.reshape(30, 10).mean(axis=1)[subject]
+    band = res.conf_int("speed")
+    assert_allclose(band.estimate, pointwise([within], y)[0], atol=0.1)
+    assert np.max(band.se) < 3 / np.sqrt(270)
