@@ -9,7 +9,7 @@ import pandas as pd
 
 from funcreg.basis.registry import CHOICES as BASES
 from funcreg.basis.registry import check_period
-from funcreg.covariance.models import check_errors
+from funcreg.covariance.registry import find_errors
 from funcreg.data import Layout
 from funcreg.design.build import read_formula
 from funcreg.exceptions import ModelError, warn
@@ -167,7 +167,7 @@ def fosr(
     parsed, distribution = read_formula(formula), find_family(family)
     one_of("basis", basis, BASES)
     period = None if period is None else check_period(period)
-    check_errors(errors, period)
+    find_errors(errors, period)
     candidates: Any = k if pd.api.types.is_list_like(k) else [k]
     sizes = (None,) if k is None else tuple(basis_size(size, "the response") for size in candidates)
     if not sizes:

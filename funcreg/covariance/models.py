@@ -1,7 +1,4 @@
-"""The error models that the fitting loop calls: each turns residuals into a working precision.
-
-A new model is a subclass of `Errors`, named in `find_errors`.
-"""
+"""The error models that the fitting loop calls: each turns residuals into a working precision."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -17,7 +14,6 @@ from funcreg.covariance.kernels import KERNELS, ErrorModel, find_kernel
 from funcreg.covariance.precision import Precision
 from funcreg.covariance.sampling import Sampling
 from funcreg.covariance.weighting import SpectralCovariance, Weighting
-from funcreg.exceptions import ModelError, suggest
 from funcreg.tuning import TUNING
 
 # The kernel that describes a learned covariance, and weighs the points of incomplete curves.
@@ -66,16 +62,24 @@ class Errors(ABC):
     ----------
     gain : float
         By how much its last update raised the log-likelihood; zero if further updates are not needed.
+    is_stationary : bool
+        Whether a working precision must weigh all times alike.
     """
 
     gain: float = 0.0
     converged: bool = True
+    is_stationary: bool = False
 
     name: ClassVar[str]
     # Whether the precision is only a working one, so that the scores' actual variance must be measured.
     is_working: ClassVar[bool] = True
     # Whether `updated` reads the residuals at all.
     learns: ClassVar[bool] = True
+
+    @classmethod
+    def start(cls, kind: str, period: float | None, nu: tuple[float, float, float] | None) -> "Errors":
+        """Return the model that the options name, before it has seen any residuals."""
+        return cls()
 
     @property
     def kernel(self) -> ErrorModel | None:
@@ -120,6 +124,13 @@ class KernelErrors(Errors):
     name: ClassVar[str] = "kernel"
     is_working: ClassVar[bool] = False
 
+    @classmethod
+    def start(cls, kind: str, period: float | None, nu: tuple[float, float, float] | None) -> "KernelErrors":
+        """Return the kernel, fixed if `nu` is given."""
+        find_kernel(kind, period)
+        model = None if nu is None else ErrorModel(kind, nu, period)
+        return cls(kind=kind, period=period, model=model, is_fixed=nu is not None)
+
     @property
     def kernel(self) -> ErrorModel | None:
         """The kernel."""
@@ -160,8 +171,6 @@ class LearnedErrors(Errors):
 
     Attributes
     ----------
-    is_stationary : bool
-        Whether the standard deviation is held constant.
     nodes, deviations : ndarray
         Some times, and the standard deviation there relative to its mean.
     standardized : ErrorModel, SpectralCovariance or ndarray
@@ -169,12 +178,16 @@ class LearnedErrors(Errors):
     """
 
     period: float | None = None
-    is_stationary: bool = False
     nodes: Array | None = None
     deviations: Array | None = None
     standardized: ErrorModel | SpectralCovariance | Array | None = None
 
     name: ClassVar[str] = "learned"
+
+    @classmethod
+    def start(cls, kind: str, period: float | None, nu: tuple[float, float, float] | None) -> "LearnedErrors":
+        """Return the model with nothing learned yet."""
+        return cls(period=period)
 
     def updated(self, residuals: Residuals) -> "LearnedErrors":
         """Return the covariance that some residuals show."""
@@ -260,21 +273,3 @@ def _deviations(rows: Array, sampling: Sampling, count: int) -> tuple[Array, Arr
     )
     values = np.convolve(values, window, "valid") / np.convolve(np.ones(len(nodes)), window, "valid")
     return nodes, np.exp(values / 2) / np.sqrt(np.average(np.exp(values), weights=counts))
-
-
-def check_errors(kind: object, period: float | None) -> str:
-    """Check the option ``errors``."""
-    if not isinstance(kind, str) or kind not in (LearnedErrors.name, *KERNELS):
-        raise ModelError(
-            f"errors={kind!r} is not an error model. {suggest(kind, (LearnedErrors.name, *KERNELS))}"
-        )
-    find_kernel(kind if kind in KERNELS else DEFAULT_KERNEL, period)
-    return kind
-
-
-def find_errors(kind: str, period: float | None, nu: tuple[float, float, float] | None) -> Errors:
-    """Return the error model that the options name, before it has seen any residuals."""
-    if kind == LearnedErrors.name:
-        return LearnedErrors(period=period)
-    model = None if nu is None else ErrorModel(kind, nu, period)
-    return KernelErrors(kind=kind, period=period, model=model, is_fixed=nu is not None)

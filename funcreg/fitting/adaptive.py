@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from funcreg._typing import Array
-from funcreg.covariance.models import Errors, IndependentErrors, LearnedErrors
+from funcreg.covariance.models import Errors, IndependentErrors
 from funcreg.fitting.criteria import CRITERIA
 from funcreg.fitting.loop import Loop, Tolerance
 from funcreg.fitting.solution import Solution
@@ -99,7 +99,7 @@ class _Fitter:
         the covariance is stationary, which for complete curves the search has already allowed for.
         """
         penalty, is_separable = independent.penalty, independent.problem.is_separable
-        assert isinstance(penalty, SearchedPenalty) and isinstance(errors, LearnedErrors)
+        assert isinstance(penalty, SearchedPenalty)
         errors = replace(errors, is_stationary=bool(self.prior.is_functional.any()))
         if is_separable and errors.is_stationary:
             return independent, []

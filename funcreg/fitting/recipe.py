@@ -10,7 +10,8 @@ import pandas as pd
 
 from funcreg._typing import Array
 from funcreg.covariance import ErrorModel
-from funcreg.covariance.models import DEFAULT_KERNEL, Errors, LearnedErrors, find_errors
+from funcreg.covariance.models import DEFAULT_KERNEL, Errors, LearnedErrors
+from funcreg.covariance.registry import find_errors
 from funcreg.data import Layout
 from funcreg.design.design import Design
 from funcreg.design.outcome import Outcome
