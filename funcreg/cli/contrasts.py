@@ -13,7 +13,7 @@ from funcreg.data.files.options import Options
 from funcreg.data.files.reader import read_source
 from funcreg.exceptions import DataError
 from funcreg.inference.contrasts import check_variable, levels_of, listing, read_curves
-from funcreg.results.findings import region_rows
+from funcreg.results.contrasts import region_rows
 from funcreg.results.functions import Band
 from funcreg.results.labels import p_text, plain, short_number
 from funcreg.results.results import Results

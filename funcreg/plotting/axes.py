@@ -72,7 +72,7 @@ def set_axis(axis: Any, argument: Argument, label: str | None, most: int = 6) ->
     else:
         name_ticks(axis, *ticks(argument, most))
     if label:
-        write(axis.set_label_text, label)
+        write(axis.set_label_text, label + f" ({argument.axis.unit})" * bool(argument.axis.unit))
 
 
 def name_ticks(axis: Any, points: Array, names: Sequence[object]) -> None:

@@ -5,18 +5,20 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
+from matplotlib.ticker import Locator, MaxNLocator, NullLocator
 
 from funcreg._typing import Array
 from funcreg.plotting.axes import frame, name_ticks, set_axis, time_name
 from funcreg.plotting.effect import Dimension
 from funcreg.plotting.lines import shade
 from funcreg.plotting.maps import Plane, colour_bar, paint
-from funcreg.plotting.style import BLUE, GREY, ORANGE, STEPS, diverging_scale
+from funcreg.plotting.style import BLUE, GREY, ORANGE, PURPLE, STEPS, diverging_scale
 from funcreg.plotting.text import legend, write
 from funcreg.plotting.view import Panel, View
-from funcreg.results.findings import CURVATURE, Finding, Move
+from funcreg.results.findings import CURVATURE, Finding
 from funcreg.results.functions import Band
-from funcreg.results.labels import moments, spell
+from funcreg.results.labels import moments, short_number, spell
+from funcreg.results.moves import Move
 
 _MOST_PANELS, _MOST_INTERVALS = 6, 30
 
@@ -73,14 +75,14 @@ def _draw_curve(band: Band, spanned: list[int], index: tuple, ax: Axes) -> None:
         or not signs.all()
     ):
         ax.axhline(float(context.is_ratio), color=GREY, linewidth=0.8, zorder=1)
-    marks: dict[str, tuple[Array, dict]] = {
-        "region": (signs * (signs == excludes), {"facecolor": ORANGE, "alpha": 0.2}),
-        "pooled region": (signs * (signs != excludes), {"facecolor": ORANGE, "alpha": 0.08}),
-        "unconfirmed": (excludes * (signs == 0), {"facecolor": GREY, "alpha": 0.2}),
-    }
+    marks: dict[str, tuple[Array, dict]] = {}
+    for sign, name, colour in ((1, "higher", ORANGE), (-1, "lower", PURPLE)):
+        marks[name] = (signs == sign) & (excludes == sign), {"facecolor": colour, "alpha": 0.18}
+        marks[f"{name}, pooled"] = (signs == sign) & (excludes != sign), {"facecolor": colour, "alpha": 0.07}
+    marks["unconfirmed"] = excludes * (signs == 0), {"facecolor": GREY, "alpha": 0.2}
     edges = np.r_[x[0], (x[1:] + x[:-1]) / 2, x[-1]]
     # The shading stops below the legend, which takes a row for every two keys.
-    top = 0.9 if sum(where.any() for where, _ in marks.values()) < 2 else 0.83
+    top = 0.9 - 0.07 * (sum(where.any() for where, _ in marks.values()) // 2)
     for name, (where, style) in marks.items():
         steps = np.flatnonzero(np.diff(np.r_[0, where, 0]))
         runs = [(edges[i], edges[j]) for i, j in zip(steps, steps[1:], strict=False) if where[i]]
@@ -91,9 +93,33 @@ def _draw_curve(band: Band, spanned: list[int], index: tuple, ax: Axes) -> None:
             )
             keys[name] = ax.add_collection(marked, autolim=False)
     frame(ax, context.arguments[axis], context.label)
-    write(ax.set_xlabel, time_name(context.arguments[axis], str(band.grids[axis].name)))
+    set_axis(
+        ax.xaxis, context.arguments[axis], time_name(context.arguments[axis], str(band.grids[axis].name))
+    )
     ax.set_xlim(x[0], x[-1])
+    if context.is_ratio and lower.min() > 0 and upper.max() < np.inf:
+        # A half and a double are equally far from no effect.
+        ax.set_yscale("log")
+        ax.yaxis.set_major_locator(_RatioTicks())
+        ax.yaxis.set_minor_locator(NullLocator())
+        ax.yaxis.set_major_formatter(lambda value, _: short_number(value))
     legend(ax, list(keys.values()), list(keys), 2)
+
+
+class _RatioTicks(Locator):
+    """A few round numbers on a logarithmic axis, however short or long it is."""
+
+    def __call__(self) -> list[float]:
+        assert self.axis is not None
+        low, high = sorted(self.axis.get_view_interval())
+        if high < 6 * low:
+            points = np.asarray(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high))
+        else:
+            powers = np.arange(np.floor(np.log10(low)), np.log10(high))
+            points = np.outer(
+                10 ** powers[powers % (1 + len(powers) // 7) == 0], [1, 2, 5] if high < 300 * low else 1
+            )
+        return [float(point) for point in points.flat if low <= point <= high]
 
 
 def _draw_map(
@@ -144,12 +170,12 @@ def finding_view(finding: Finding) -> View | None:
         if move.argument
     ]
     caption = [
-        "The curves lie one standard deviation either side of the mean, along a principal component."
+        "The curves compared lie one standard deviation either side of the mean, along a principal component."
     ] * bool(panels)
     if finding.band and finding.band.grids:
         context, draw = finding.band._context, band_view(finding.band).panels[0].draw
         if context.title == CURVATURE:
-            title = "Their mean response, against that midway"
+            title = "Their average, against the middle"
         else:
             title = "What goes with them" if panels else context.title
         caption += [f"The {context.label} for {context.title}."] * (not panels and context.title != CURVATURE)

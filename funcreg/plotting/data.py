@@ -21,7 +21,7 @@ def data_view(sample: Sample) -> View:
     """Show the response, and each predictor that is a curve."""
     design = sample.fit.design
     name, time = design.response.expression.label, design.response.time
-    is_binary = time and sample.times.ndim == 1 and np.isin(np.nan_to_num(sample.observed), (0, 1)).all()
+    is_binary = time and sample.is_binary
     if time and is_binary:
         panels = [
             Panel(f"Response: {name}", partial(_draw_events, sample, time), f"When {name} is 1, by subject.")

@@ -38,7 +38,7 @@ def rsquared_view(fits: Mapping[str, "Results"]) -> View:
             width = 1.8 if known.sum() < 150 else 1
             lines += ax.plot(explained.times[known], explained.by_time[known], color=colour, linewidth=width)
         zero_line(ax)
-        ax.set_ylim(max(ax.get_ylim()[0], -1), 1.03)
+        ax.set_ylim(max(ax.get_ylim()[0], -1), 1.03 + 0.12 * (len(fits) > 1) * -(-len(fits) // 3))
         frame(ax, time, "R²")
         if len(fits) > 1:
             legend(ax, lines, list(fits))
@@ -69,9 +69,10 @@ def variance_view(results: "Results") -> View:
             )[0]
             for name, colour in zip(names, cycle(CATEGORIES))
         ]
-        ax.set_ylim(bottom=0)
+        ax.update_datalim([(times[0], 0)])
         frame(ax, time, "variance")
         legend(ax, lines, names)
+        ax.set_ylim(bottom=0)
 
     panels = [
         Panel(title, partial(draw, names), f"{title}: {', '.join(names)}.")

@@ -16,8 +16,8 @@ from funcreg.plotting.text import legend, write
 from funcreg.plotting.variation import Mode, change, find_modes, has_modes, linear_change
 from funcreg.plotting.view import Panel, View
 from funcreg.results.contrasts import link_name
-from funcreg.results.findings import is_kernel
 from funcreg.results.labels import short_number
+from funcreg.results.moves import is_kernel
 from funcreg.terms.variables import Argument
 
 _MODES = 3

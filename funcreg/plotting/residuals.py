@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
@@ -16,7 +17,7 @@ from funcreg.plotting.style import BLUE, GREY, ORANGE, zero_line
 from funcreg.plotting.view import Panel, View
 from funcreg.results.families import _trials
 
-_DOTS = 1200
+_DOTS, _STRETCHES = 1200, 24
 
 
 def scatter(ax: Axes, x: Array, y: Array) -> None:
@@ -88,11 +89,18 @@ def residuals_view(sample: Sample, span: Array | None = None) -> View:
     if time := sample.fit.design.response.time:
         is_deviance = bool(sample.fit.family) and span is None
         axis = replace(time, variable="deviance residual" if is_deviance else "observed − fitted")
-        values = _scaled(sample) if is_deviance else sample.residuals
-        panel = curves_panel(sample, "Residual curves", axis, sample.times, values, span=span)
+        times, values = sample.times, _scaled(sample) if is_deviance else sample.residuals
         caption = (
             "They should scatter evenly about zero. A shape that many share is one that the model misses."
         )
+        if sample.is_binary and len(times) > 2 * _STRETCHES:
+            # The residuals of single events only jump between two lines.
+            axis = replace(time, variable="observed − fitted")
+            stretch = np.arange(len(times)) * _STRETCHES // len(times)
+            times = pd.Series(times).groupby(stretch).mean().to_numpy()
+            values = pd.DataFrame(sample.residuals.T).groupby(stretch).mean().to_numpy().T
+            caption = f"Averages over {_STRETCHES} stretches of time. {caption}"
+        panel = curves_panel(sample, "Residual curves", axis, times, values, span=span)
         return View([panel], caption + sample.remark)
     (fitted, residuals), remark = _points(sample, sample.fitted, _scaled(sample))
 

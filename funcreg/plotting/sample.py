@@ -50,6 +50,11 @@ class Sample:
         return np.where(np.isnan(self.observed), np.nan, self.fit.mean(self.fit.link(self.data, self.times)))
 
     @property
+    def is_binary(self) -> bool:
+        """Whether the response is 0 or 1, at common times."""
+        return self.times.ndim == 1 and bool(np.isin(np.nan_to_num(self.observed), (0, 1)).all())
+
+    @property
     def residuals(self) -> Array:
         """Observed minus fitted."""
         return self.observed - self.fitted

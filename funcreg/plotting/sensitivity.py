@@ -13,8 +13,8 @@ from funcreg.plotting.axes import own_points
 from funcreg.plotting.bands import band_view
 from funcreg.plotting.style import diverging_scale
 from funcreg.plotting.view import View
-from funcreg.results.findings import is_kernel, moves_of
 from funcreg.results.functions import Band
+from funcreg.results.moves import is_kernel, moves_of
 from funcreg.results.sensitivity import sensitivity_band
 
 if TYPE_CHECKING:

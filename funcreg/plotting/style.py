@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 from funcreg._typing import Array
 
 INK, GREY, PALE = "#1f2933", "#7b8794", "#c9ced4"
-BLUE, ORANGE = "#1f66ac", "#d55e00"
+BLUE, ORANGE, PURPLE = "#1f66ac", "#d55e00", "#6a51a3"
 # Okabe and Ito's palette.
 CATEGORIES = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 # From far below the mean to far above it.

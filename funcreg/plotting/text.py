@@ -66,14 +66,12 @@ def legend(ax: Axes, handles: Sequence[Any], names: Sequence[object], columns: i
     """Put a legend along the top, in room made for it above the data."""
     texts, style = literal(names, 24)
     columns = max(min(columns, 56 // (max(map(len, texts)) + 5)), 1)
-    low, high = ax.get_ylim()
-    room = 0.1 * -(-len(texts) // columns) * (high - low)
-    if ax.get_autoscaley_on():
-        # The limits stay free, for the next panel on a shared axis.
-        ax.update_datalim([(0, ax.dataLim.y1 + room)], updatex=False)
-        ax.autoscale_view(scalex=False)
-    else:
-        ax.set_ylim(low, high + room)
+    # The limits stay free for the next panel on a shared axis, and those that the user fixed stay fixed.
+    scale = ax.yaxis.get_transform()
+    low, high = scale.transform(ax.dataLim.intervaly)
+    top = scale.inverted().transform([high + 0.11 * -(-len(texts) // columns) * (high - low)])[0]
+    ax.update_datalim([(0, top)], updatex=False)
+    ax.autoscale_view(scalex=False)
     # Labels are filled in afterwards, as matplotlib hides those that start with an underscore.
     box = ax.legend(
         handles, ["-"] * len(texts), loc="upper left", ncols=columns, frameon=False, fontsize="small",

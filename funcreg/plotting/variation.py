@@ -12,7 +12,7 @@ from funcreg.fitting.fit import Fit
 from funcreg.inference.contrasts import Contrast, grid_of, one_curve, variables_of
 from funcreg.plotting.axes import own_points
 from funcreg.plotting.sample import pick
-from funcreg.results.findings import filled_curves, is_kernel
+from funcreg.results.moves import filled_curves, is_kernel
 from funcreg.terms.variables import Argument, evaluate_curves
 
 _SUBJECTS = 500

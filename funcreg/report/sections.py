@@ -16,8 +16,8 @@ from funcreg.report.exports import coefficient_table, slider
 from funcreg.report.images import Plate, engrave
 from funcreg.report.notation import write_equation
 from funcreg.report.wording import coefficient_finding, reading, sensitivity_finding
-from funcreg.results.findings import is_kernel
 from funcreg.results.labels import p_text
+from funcreg.results.moves import is_kernel
 from funcreg.results.results import Results
 from funcreg.results.statistics import inactive_terms
 
@@ -55,6 +55,7 @@ class TermSection:
     symbol: Markup
     test: str
     reading: str
+    is_random: bool = False
     remarks: list[str] = field(default_factory=list)
     plates: list[Plate] = field(default_factory=list)
     finding: Plate | None = None
@@ -72,6 +73,7 @@ def term_sections(results: Results, room: Room, terms_in_all: int, brief: bool =
     findings = {} if brief else {finding.term: finding for finding in results._findings}
     for name, (edf, p) in tests[["edf", "pvalue"]].iterrows():
         section = TermSection(name, symbols[name], f"{edf:.1f} effective df, {p_text(p)}", reading(fit, name))
+        section.is_random = fit.design.block(name).is_grouping
         sections.append(section)
         effect = find_effect(results, name, ALPHA)
         if effect is None:
@@ -100,7 +102,7 @@ def term_sections(results: Results, room: Room, terms_in_all: int, brief: bool =
     for section in sections:
         if section.name in findings and room.left >= 0 and (view := finding_view(findings[section.name])):
             section.finding = room.plate(view)
-    random = [section for section in sections if fit.design.block(section.name).is_grouping]
+    random = [section for section in sections if section.is_random]
     if random and fit.training is not None and not brief and room.left >= 0:
         random[0].finding = room.plate(variance_view(results))
     shown: set[str] = set()

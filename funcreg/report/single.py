@@ -11,7 +11,7 @@ from funcreg.report import provenance
 from funcreg.report.notation import write_equation
 from funcreg.report.sections import ALPHA, Room, term_sections
 from funcreg.report.wording import accuracy, default_title, methods, term_findings
-from funcreg.results.findings import region_rows
+from funcreg.results.contrasts import region_rows
 from funcreg.results.functions import Band
 from funcreg.results.labels import percent
 from funcreg.results.results import Results
@@ -83,6 +83,12 @@ def single_report(
     )
     sections = term_sections(results, room, len(results.terms))
     by_term = term_findings(results, {section.name: section.coefficient for section in sections})
+    # The first finding with a region is drawn on the first screen too.
+    plates_of = {section.name: section.finding for section in sections}
+    clear = [f.term for f in results._findings if f.band and f.band.grids and f.band._signs.any()]
+    for each in by_term:
+        plate = plates_of[each["term"]] if [each["term"]] == clear[:1] else None
+        each["image"] = plate and plate.images[-1]
     beside = {note for each in by_term for note in each["warnings"]}
     return describe_model(results, importance) | {
         "title": default_title(results._fit) if title is None else title,

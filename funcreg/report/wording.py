@@ -9,13 +9,13 @@ import pandas as pd
 
 from funcreg._typing import Array
 from funcreg._version import __version__
+from funcreg.design.design import Design
 from funcreg.fitting.fit import Fit
 from funcreg.inference.contrasts import variables_of
 from funcreg.plotting.effect import Effect, factors_of, letters_of
 from funcreg.plotting.sensitivity import Sensitivity
-from funcreg.results.contrasts import link_name
-from funcreg.results.findings import span
-from funcreg.results.labels import joined, percent, short_number
+from funcreg.results.contrasts import link_name, ratio_name
+from funcreg.results.labels import joined, percent, short_number, span
 from funcreg.results.results import Results
 from funcreg.results.stretches import patches
 from funcreg.results.summary import describe_sample, group_counts, remarks
@@ -34,14 +34,19 @@ def default_title(fit: Fit) -> str:
     response = design.response.expression.label
     if not names:
         return f"The mean of {response}"
-    return f"How {response} depends on {joined(names) if len(names) < 5 else f'{len(names)} predictors'}"
+    return f"{response} in relation to {joined(names) if len(names) < 5 else f'{len(names)} predictors'}"
+
+
+def _units(results: Results) -> str:
+    """Name the rows of the data."""
+    return "curves" if results._fit.design.response.time else "rows" if group_counts(results) else "subjects"
 
 
 def accuracy(results: Results) -> str:
     """Say how well the model predicts."""
     fit, held_out = results._fit, results._analysis.explained.held_out
     label, is_curve = fit.design.response.expression.label, fit.design.response.time is not None
-    units, mean = ("curves", "the mean curve") if is_curve else ("subjects", "the mean")
+    units, mean = _units(results), "the mean curve" if is_curve else "the mean"
     new = f"held-out {units}"
     if groups := group_counts(results):
         name = min(groups, key=groups.__getitem__)
@@ -51,9 +56,8 @@ def accuracy(results: Results) -> str:
     if not np.isfinite(held_out):
         first = f"Its error on {new} cannot be worked out. The model explains {fitted}."
     elif held_out < 0.005:
-        first = (
-            f"The model predicts {label} for {new} no better than {mean} does, though it explains {fitted}."
-        )
+        first = f"The model predicts {label} for {new} no better than {mean} does"
+        first += f", though it explains {fitted}." if results.rsquared >= 0.05 else "."
     else:
         first = (
             f"For {new}, the model explains {percent(held_out)} of the {spread} in {label}, against {fitted}."
@@ -68,9 +72,9 @@ def term_findings(results: Results, coefficients: Mapping[str, str]) -> list[dic
     design = results._fit.design
     rows: list[dict[str, Any]] = []
     few = [line for line in remarks(results) if line.startswith("With only")]
+    about = {note: _terms_in(design, note) for note in results.notes}
     for finding in results._findings:
-        names = "|".join(map(re.escape, [finding.term, *variables_of(design, finding.term)]))
-        notes = [note for note in results.notes if re.search(rf"(?<!\w)(?:{names})(?!\w)", note)]
+        notes = [note for note, terms in about.items() if finding.term in terms]
         rows.append(
             {
                 "term": finding.term,
@@ -81,6 +85,17 @@ def term_findings(results: Results, coefficients: Mapping[str, str]) -> list[dic
             }
         )
     return rows
+
+
+def _terms_in(design: Design, note: str) -> list[str]:
+    """Return the terms that a note names or, if it names none, those whose variables it does."""
+
+    def names(text: str) -> bool:
+        return bool(re.search(rf"(?<![\w:]){re.escape(text)}(?!\w|:\S)", note))
+
+    terms = [term.name for term in design.formula.terms if term.key]
+    named = [term for term in terms if names(term) and term not in design.formula.predictor_variables]
+    return named or [term for term in terms if any(map(names, variables_of(design, term)))]
 
 
 def coefficient_finding(effect: Effect) -> str:
@@ -111,9 +126,7 @@ def sensitivity_finding(fit: Fit, bands: Sequence[Sensitivity]) -> str:
             )
             if part := _clearest(fit, name, axes, np.asarray(band.estimate), band._signs):
                 parts.append(f"Through all terms and {each.where}, {part}.")
-        sentences += parts[:2] or [f"Through all terms, no one part of {name} stands out."] * (
-            name in fit.design.axes
-        )
+        sentences += parts[:1]
     return " ".join(sentences)
 
 
@@ -151,7 +164,7 @@ def methods(results: Results) -> str:
     fit, facts = results._fit, describe_sample(results)
     design, recipe = fit.design, fit.recipe
     response, is_curve = design.response.expression.label, design.response.time is not None
-    sample = f"{results.nobs:,} {'curves' if is_curve else 'subjects'}"
+    sample = f"{results.nobs:,} {_units(results)}"
     groups = group_counts(results)
     sample += (
         f" in {joined(f'{count:,} groups by {name}' for name, count in groups.items())}" if groups else ""
@@ -179,6 +192,8 @@ def methods(results: Results) -> str:
         f"We report 95% {kind} from the {results._analysis.cov_type} covariance, with {units} as the "
         "independent units, adjusted for the comparisons within each term and not across terms."
     )
+    if not fit.family and ratio_name(fit):
+        sentences.append("Differences of logarithms are given as ratios of geometric means.")
     if any(each.band and each.band._context.detection for each in results._findings):
         sentences.append(
             "Regions of difference were found from unsmoothed contrasts over windows of several widths, "
@@ -230,7 +245,7 @@ def reading(fit: Fit, name: str) -> str:
     elif len(points) == 2 and points[0] == points[1]:
         text += f" {_POSITIVE} {response} bends upwards on both sides of a typical {points[0]}."
     elif len(points) == 2:
-        text += f" {_POSITIVE} {joined(points)} raise {response} if both are high or both low."
+        text += f" {_POSITIVE} {joined(points)} go with a higher {response} if both are high or both low."
     elif points:
         text += f" The coefficient weighs the product of {joined(points)}."
     if term.grouping and scalars:

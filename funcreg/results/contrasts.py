@@ -1,5 +1,6 @@
 """Bands for contrasts, with the test of their regions."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -7,6 +8,7 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from funcreg._linalg import one_thread
 from funcreg._typing import Array
@@ -21,6 +23,7 @@ from funcreg.inference.contrasts import Contrast, Setting, error_rows
 from funcreg.inference.covariance import Covariance
 from funcreg.inference.regions import Detection, detect
 from funcreg.results.functions import Band, Context
+from funcreg.results.labels import short_number, spell
 from funcreg.results.stretches import closes
 
 _MOST_LEVELS = 30
@@ -28,7 +31,36 @@ _MOST_LEVELS = 30
 
 def ratio_name(fit: Fit) -> str | None:
     """Name the exponential of a difference of links, if it has a meaning."""
-    return fit.estimate.family.ratio
+    return "ratio" if _logged(fit) else fit.estimate.family.ratio
+
+
+def _logged(fit: Fit) -> str | None:
+    """Return y if the response is log(y), whose differences are logs of ratios of geometric means."""
+    expression = fit.design.response.expression
+    is_log = not fit.family and re.fullmatch(r"(np\.)?log\((\w+|`[^`]*`)\)", expression.text)
+    return expression.variables[0] if is_log else None
+
+
+def response_name(fit: Fit) -> str:
+    """Name the response, with the level that counts as the event if it is text."""
+    label, levels = fit.design.response.expression.label, fit.recipe.outcome.levels
+    return f"{label} = {levels[1]}" if levels else label
+
+
+def link_name(fit: Fit) -> str:
+    """Name the scale on which the terms add up."""
+    return fit.estimate.family.scale_label(response_name(fit))
+
+
+def outcome_name(fit: Fit, scale: str) -> str:
+    """Name what goes up or down when a contrast on some scale does."""
+    name = response_name(fit)
+    if scale == "ratio":
+        noun = str(ratio_name(fit)).removesuffix("ratio")
+        return f"{noun}of {name}" if noun else _logged(fit) or name
+    if scale == "link":
+        return link_name(fit)
+    return f"probability of {name}" if fit.estimate.family.name == "binomial" else name
 
 
 def contrast_band(
@@ -101,7 +133,9 @@ def family_bands(
     """Return bands and regions that hold for several contrasts at once."""
     fit, alpha = analysis.fit, check_level(alpha)
     if one_of("scale", scale, ("response", "link", "ratio")) == "ratio" and not ratio_name(fit):
-        raise ModelError("scale='ratio' needs a family with a log or a logit link. Leave scale out.")
+        raise ModelError(
+            "scale='ratio' needs a log or a logit link, or log(y) as the response. Leave scale out."
+        )
     covariance, nonlinear = analysis.covariance(), bool(fit.family) and scale == "response"
     with one_thread():
         linear = [c.response() if nonlinear else (c.link(), c.weights) for c in family]
@@ -143,13 +177,8 @@ def _label(contrast: Contrast, scale: str) -> str:
     fit = contrast.fit
     if scale == "ratio":
         return str(ratio_name(fit))
-    name = link_name(fit) if scale == "link" else fit.design.response.expression.label
+    name = outcome_name(fit, scale)
     return name if len(contrast.parts) == 1 else f"difference in {name}"
-
-
-def link_name(fit: Fit) -> str:
-    """Name the scale on which the terms add up."""
-    return fit.estimate.family.scale_label(fit.design.response.expression.label)
 
 
 def _summed_errors(covariance: Covariance, weights: Array, psi: Array, along: Array) -> Array:
@@ -177,7 +206,9 @@ def _test(
             f"A contrast here has only about {least:.0f} degrees of freedom, as few independent subjects "
             "bear on it. Only a large effect can be found, and a region's extent is rough."
         )
-    return [replace(each, signs=each.signs[cells]) for each in detections], notes
+    # Under a link such as the inverse, the mean falls as the linear predictor rises.
+    way = int(np.sign(analysis.fit.family.link.deriv(0.5))) if nonlinear else 1
+    return [replace(each, signs=way * each.signs[cells]) for each in detections], notes
 
 
 def _disagreements(band: Band) -> list[str]:
@@ -193,8 +224,8 @@ def _disagreements(band: Band) -> list[str]:
     table, notes = band._regions, []
     if (band._signs != band._excludes).any():
         notes.append(
-            f"The band includes {null} within a region. The band must hold at every single time, "
-            "while the test of regions pools neighbouring times and so finds weaker effects."
+            f"The band includes {null} within a region. The test of regions pools neighbouring times and "
+            "does not shrink the estimate, so it finds weaker effects."
         )
     if (table["evidence"] == "shape").any():
         notes.append(
@@ -207,3 +238,23 @@ def _disagreements(band: Band) -> list[str]:
             "Smoothing has removed from the estimate an effect that the test finds in the raw curves."
         )
     return notes
+
+
+def region_rows(band: Band) -> pd.DataFrame:
+    """Return a band's regions as text."""
+    table, context = band._regions, band._context
+    table = table.dropna(axis=1, how="all") if len(table) else table
+    times = dict.fromkeys(("start", "end", "peak_time"), context.arguments[-1]) if context.arguments else {}
+    for argument, grid in zip(context.arguments[:-1], band.grids, strict=False):
+        times |= dict.fromkeys((f"{grid.name}_start", f"{grid.name}_end", f"peak_{grid.name}"), argument)
+    columns = {
+        name: spell(times[name], times[name].axis.to_numbers(column))
+        if name in times and len(column)
+        else column.map(str)
+        for name, column in table.items()
+    }
+    columns |= {
+        "sign": table["sign"].map({1: "higher", -1: "lower"}),
+        "peak": table["peak"].map(short_number),
+    }
+    return pd.DataFrame(columns, table.index)

@@ -2,27 +2,25 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from itertools import combinations, product
+from dataclasses import dataclass, field, replace
+from itertools import product
 from math import prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from funcreg._linalg import one_thread
 from funcreg._typing import Array
-from funcreg.data import Curves
 from funcreg.design.design import Design
 from funcreg.exceptions import FuncregError
 from funcreg.fitting.fit import Fit
-from funcreg.inference import contrasts
-from funcreg.inference.bands import spaced
-from funcreg.inference.contrasts import Contrast
-from funcreg.results.contrasts import family_bands, link_name, ratio_name
-from funcreg.results.functions import Band
-from funcreg.results.labels import joined, moments, p_text, percent, short_number, spell
-from funcreg.results.stretches import extent, patches
+from funcreg.inference.contrasts import Contrast, variables_of
+from funcreg.results.contrasts import family_bands, link_name, outcome_name, ratio_name
+from funcreg.results.functions import Average, Band
+from funcreg.results.labels import at_moment, joined, p_text, percent, short_number, span
+from funcreg.results.moves import Move, is_kernel, moves_of
+from funcreg.results.statistics import inactive_terms
+from funcreg.results.stretches import patches
 from funcreg.terms.variables import Argument
 
 if TYPE_CHECKING:
@@ -30,23 +28,8 @@ if TYPE_CHECKING:
 
 ALPHA = 0.05
 CURVATURE = "Curvature"
-# A finding rests on at most so many contrasts, a curve's on so many patterns, found from so many curves.
-_MOST_CONTRASTS, _PATTERNS, _CURVES = 15, 4, 500
-_MOST_STRETCHES = 3
+_MOST_CONTRASTS, _MOST_STRETCHES = 15, 3
 _TENTATIVE = "Take this finding as tentative."
-
-
-@dataclass(frozen=True, eq=False)
-class Move:
-    """A change of one predictor from `low` to `high`, in words that can be the subject of a sentence."""
-
-    variable: str
-    low: Any
-    high: Any
-    words: str
-    # The axis of a curve, and the curve or number midway.
-    argument: Argument | None = None
-    middle: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +58,55 @@ class Finding:
         return any(warning.endswith(_TENTATIVE) for warning in self.warnings)
 
 
+@dataclass(frozen=True, eq=False)
+class _Question:
+    """A difference, a difference of differences, or a curvature: the mean of the ends less the middle."""
+
+    moves: tuple[Move, ...]
+    is_curved: bool = False
+
+    @property
+    def is_interaction(self) -> bool:
+        return len(self.moves) > 1
+
+    @property
+    def title(self) -> str:
+        names = (move.variable if move.argument else move.words for move in self.moves)
+        return CURVATURE if self.is_curved else " × ".join(names)
+
+    def contrast(self, fit: Fit) -> Contrast:
+        move = self.moves[0]
+        if self.is_curved:
+            corners: Any = [[(0.5, move, move.high)], [(0.5, move, move.low)], [(-1.0, move, move.middle)]]
+        else:
+            corners = product(*([(1.0, each, each.high), (-1.0, each, each.low)] for each in self.moves))
+        parts = [(prod(w for w, _, _ in own), {m.variable: v for _, m, v in own}) for own in corners]
+        return Contrast(fit, tuple(parts), fit.design.response.points())
+
+    def sentence(self, outcome: str, change: str) -> str:
+        """Put the change that was found after its subject."""
+        move = self.moves[0]
+        if self.is_curved:
+            ends = "the middle of a pattern, its two extremes"
+            if not move.argument:
+                middle, low, high = (short_number(v, 6) for v in (move.middle, move.low, move.high))
+                ends = f"{middle}, the values {low} and {high}"
+            return (
+                f"The association with {move.variable} is curved: compared with {ends} together go with "
+                f"{change}."
+            )
+        if self.is_interaction:
+            others = joined(each.words for each in self.moves[1:])
+            return f"With {others}, the change in {outcome} that goes with {move.words} is {change}."
+        return f"{'A' + move.words[1:] if move.argument else move.words} goes with {change}."
+
+    def way(self, sign: float, outcome: str) -> str:
+        """Say which way the change goes."""
+        if self.is_interaction:
+            return "more positive" if sign > 0 else "more negative"
+        return f"{'higher' if sign > 0 else 'lower'} {outcome}".strip()
+
+
 def as_saved(findings: Sequence[Finding]) -> tuple:
     """Return the words alone, which stand in for the findings in a model saved without its data."""
     return tuple((each.term, tuple(each.sentences), tuple(each.warnings)) for each in findings)
@@ -96,253 +128,171 @@ def find_all(results: "Results") -> list[Finding]:
 
 def _find(results: "Results", term: str, pvalue: float, known: dict[str, list[Move]]) -> Finding:
     fit, design = results._fit, results._fit.design
-    response, orders = design.response.expression.label, _orders(fit, term)
     if design.block(term).is_grouping:
         return _of_groups(results, term, pvalue)
+    response = design.response.expression.label
     plain = Finding(term, [
         f"{response} is associated with {term} ({p_text(pvalue)})." if pvalue < ALPHA
         else f"No association of {response} with {term} was detected ({p_text(pvalue)})."
     ])  # fmt: skip
-    # Beside linear terms in its variables, nl() holds only what bends.
-    others = {
-        name
-        for each in design.fixed
-        if each.name != term
-        for name in contrasts.variables_of(design, each.name)
-    }
-    is_curved = list(orders.values()) == [2] or (
-        is_kernel(design, term) and len(design.formula.find(term).key) == 1 and set(orders) <= others
-    )
-    if fit.training is None or not (is_curved or set(orders.values()) == {1}):
+    if fit.training is None or not (questions := _questions(fit, term, known)):
         return plain
-    for name in orders:
-        if name not in known:
-            known[name] = moves_of(fit, name)
-    is_interaction = len(orders) > 1 and len(design.formula.find(term).key) > 1
-    choices: list[tuple[Move, ...]]
-    if is_interaction:
-        each = max(int(_MOST_CONTRASTS ** (1 / len(orders))), 1)
-        choices = list(product(*(known[name][:each] for name in orders)))
-    else:
-        choices = [(move,) for name in orders for move in known[name][:_MOST_CONTRASTS]]
-    choices = [moves for moves in choices if not is_curved or moves[0].middle is not None]
-    if not choices:
-        return plain
-    family = [Contrast(fit, _parts(moves, is_curved), design.response.points()) for moves in choices]
-    titles = [
-        CURVATURE if is_curved else " × ".join(m.variable if m.argument else m.words for m in moves)
-        for moves in choices
-    ]
+    family = [question.contrast(fit) for question in questions]
+    # The terms add up on the scale of the link, so only there does "no interaction" or "no curvature" hold.
+    is_plain = not any(each.is_curved or each.is_interaction for each in questions)
+    scale = "ratio" if ratio_name(fit) else "response" if is_plain else "link"
     try:
-        bands = family_bands(
-            results._analysis, family, titles, ALPHA, True, "ratio" if ratio_name(fit) else "link"
-        )
+        bands = family_bands(results._analysis, family, [q.title for q in questions], ALPHA, True, scale)
     except FuncregError:
         # A transform may not exist at the values that were tried.
         return plain
-    found = [bool(band._signs.any()) for band in bands]
-    sizes = [np.mean(_linear(band, band.estimate) ** 2) for band in bands]
-    sizes = [size * is_found for size, is_found in zip(sizes, found, strict=True)]
+    found, averages = [bool(band._signs.any()) for band in bands], []
+    if not any(found) and pvalue < ALPHA and bands[0].grids and not bands[0]._context.detection:
+        # The term's test has spent the error rate on "nothing at all", so one more look is free.
+        averages = [replace(band, alpha=ALPHA / len(bands)).average() for band in bands]
+        found = [average.pvalue < ALPHA / len(bands) for average in averages]
+    sizes = [np.mean(_linear(band, band.estimate) ** 2) * own for band, own in zip(bands, found, strict=True)]
     # An earlier pattern is easier to picture, so it is preferred unless its effect is much smaller.
-    enough = max(sizes) * (0.3 if choices[0][0].argument else 1)
+    enough = max(sizes) * (0.3 if any(each.moves[0].argument for each in questions) else 1)
     best = next((j for j, size in enumerate(sizes) if found[j] and size >= enough), 0)
-    band, moves = bands[best], choices[best]
+    band, question, outcome = bands[best], questions[best], outcome_name(fit, scale)
     warnings = [note for note in band.notes if not note.startswith("Regions are")]
+    partners = _partners(design, term, family[best])
+    own_test = [
+        f"The term's own test ({p_text(pvalue)}) is for {joined(partners)} at zero or the reference level."
+    ] if partners else []  # fmt: skip
     if not found[best]:
-        return Finding(term, _nothing(fit, term, pvalue, bands, moves, is_curved), warnings, band, moves)
-    sentences = [_something(fit, band, moves, is_curved)]
-    rest = _scope(fit, moves, family[best], sum(found), len(found))
-    if not pvalue < ALPHA:
+        sentences = [_no_place(fit, term, pvalue, question)]
+        # A kernel that has dropped out keeps none of the shapes that its band would have to allow for.
+        if not (is_kernel(design, term) and term in inactive_terms(results)):
+            sentences += _bound(fit, bands, questions, scale)
+        return Finding(term, sentences + own_test, warnings, band, question.moves)
+    if averages:
+        change = _on_average(fit, band, averages[best], question, outcome)
+    else:
+        change = _in_regions(fit, band, question, outcome)
+    sentences = [question.sentence(outcome, change), *_scope(fit, questions, found, best, family[best])]
+    if not pvalue < ALPHA and partners:
+        sentences += own_test
+    elif not pvalue < ALPHA:
         warnings.append(
-            f"The term's own test is not significant ({p_text(pvalue)}). It spreads over all times and "
-            f"values, so it can miss what one comparison shows. {_TENTATIVE}"
+            f"The term's own test is not significant ({p_text(pvalue)}). It spreads over all "
+            f"{'times and ' * bool(band.grids)}values, so it can miss what one comparison shows. {_TENTATIVE}"
         )
-    return Finding(term, [*sentences, *rest], warnings, band, moves)
+    return Finding(term, sentences, warnings, band, question.moves)
 
 
-def is_kernel(design: Design, term: str) -> bool:
-    """Tell whether a term has a factor such as nl(), and so no coefficient function."""
-    return any(design.factors[name].takes_several for name in design.block(term).factors)
-
-
-def _orders(fit: Fit, term: str) -> Counter:
-    """Count how often each variable is a factor of a term, where a curve may be one repeatedly."""
-    design = fit.design
-    orders = Counter(contrasts.variables_of(design, term))
-    for special, count in Counter(design.formula.find(term).specials).items():
+def _questions(fit: Fit, term: str, known: dict[str, list[Move]]) -> list[_Question]:
+    """Return the contrasts that show a term, or none if its order is too high for words."""
+    design, parsed = fit.design, fit.design.formula.find(term)
+    orders = Counter(variables_of(design, term))
+    for special, count in Counter(parsed.specials).items():
         orders.update(dict.fromkeys(special.variables, count - 1))
-    return orders
+    is_square, is_lone_kernel = list(orders.values()) == [2], is_kernel(design, term) and len(parsed.key) == 1
+    if not is_square and set(orders.values()) != {1}:
+        return []
+    known.update({name: moves_of(fit, name) for name in orders if name not in known})
+    if len(orders) > 1 and len(parsed.key) > 1:
+        each = max(int(_MOST_CONTRASTS ** (1 / len(orders))), 1)
+        return [_Question(moves) for moves in product(*(known[name][:each] for name in orders))]
+    moves = [move for name in orders for move in known[name][:_MOST_CONTRASTS]]
+    bends = [_Question((move,), True) for move in moves if move.middle is not None]
+    others = {name for each in design.fixed if each.name != term for name in variables_of(design, each.name)}
+    # Beside linear terms in its variables, nl() holds only what bends.
+    if is_square or (is_lone_kernel and set(orders) <= others):
+        return bends
+    # The two ends of a pattern agree if the response is U-shaped along it.
+    return [_Question((move,)) for move in moves] + [
+        q for q in bends if is_lone_kernel and q.moves[0].argument
+    ]
+
+
+def _partners(design: Design, term: str, contrast: Contrast) -> list[str]:
+    """Return the scalars that the contrast averages over, and the term's own test does not."""
+    own = set(variables_of(design, term))
+    products = [other for other in contrast.terms if design.formula.find(other).scalars]
+    names = (name for other in products for name in variables_of(design, other))
+    return [name for name in dict.fromkeys(names) if name not in own and name not in design.axes]
 
 
 def _of_groups(results: "Results", term: str, pvalue: float) -> Finding:
     """Say how much the groups of a random term differ."""
     fit, design = results._fit, results._fit.design
-    block, time = design.block(term), design.response.time
-    level, slopes = design.factors[block.factors[0]].argument, design.formula.find(term).scalars
-    assert level is not None
-    groups = f"between the {len(level.grid):,} groups by {level.variable}"
-    what = (
-        f"the association with {joined(design.coding.factors[s].label for s in slopes)}"
-        if slopes
-        else link_name(fit)
-    )
-    opening = f"{'T' + what[1:] if slopes else what} differs {groups} ({p_text(pvalue)})"
+    block, time, parsed = design.block(term), design.response.time, design.formula.find(term)
+    level = design.factors[block.factors[0]].argument
+    assert level is not None and parsed.grouping is not None
+    *outer, inner = parsed.grouping.variables
+    groups = f"from one {inner} to another" + f" within {' and '.join(outer)}" * bool(outer)
+    test = f"({len(level.grid):,} groups, {p_text(pvalue)})"
+
+    def slopes_of(name: str) -> list[str]:
+        return [design.coding.factors[text].label for text in design.formula.find(name).scalars]
+
+    slopes = slopes_of(term)
+    what = f"the association with {joined(slopes)}" if slopes else link_name(fit)
+    opening = f"{'T' + what[1:] if slopes else what} differs {groups} {test}"
     if not pvalue < ALPHA:
-        opening = f"No difference in {what} {groups} was detected ({p_text(pvalue)})"
+        opening = f"No difference in {what} {groups} was detected {test}"
     if fit.training is None or term not in (variances := results.variance_components()):
         return Finding(term, [f"{opening}."])
     own = variances[term].to_numpy()
     size = f"a standard deviation of {short_number(np.sqrt(own.mean()))}" + " in its slope" * bool(slopes)
+    if time and pvalue < ALPHA:
+        size += (
+            f" on average, and {short_number(np.sqrt(own.max()))} {at_moment(time, time.grid[own.argmax()])}"
+        )
+    beside = [
+        name for each in design.random if each.factors == block.factors for name in slopes_of(each.name)
+    ]
+    if beside and not slopes:
+        size += (
+            f", where {joined(beside)} {'is' if len(beside) == 1 else 'are'} zero or at the reference level"
+        )
     if not pvalue < ALPHA:
         return Finding(term, [f"{opening}.", f"The estimate is {size}."])
-    if time:
-        when = moments(time, time.grid[[own.argmax()]])[0]
-        size += f" on average, and {short_number(np.sqrt(own.max()))} at {when}"
     sentences = [f"{opening}, with {size}."]
-    if not fit.family and not any(design.formula.find(each.name).scalars for each in design.random):
+    if not fit.family and not any(slopes_of(each.name) for each in design.random):
         share = percent(own.mean() / variances.mean().sum())
         sentences.append(f"That is {share} of the variance that the fixed terms leave.")
     return Finding(term, sentences)
-
-
-def _parts(moves: Sequence[Move], is_curved: bool) -> tuple:
-    """Return the difference, the difference of differences, or the ends' mean less the middle."""
-    if is_curved:
-        move = moves[0]
-        return tuple(
-            (w, {move.variable: v}) for w, v in ((0.5, move.high), (0.5, move.low), (-1.0, move.middle))
-        )
-    corners = product(*([(1.0, move.variable, move.high), (-1.0, move.variable, move.low)] for move in moves))
-    return tuple((prod(w for w, _, _ in corner), {name: v for _, name, v in corner}) for corner in corners)
-
-
-def moves_of(fit: Fit, name: str) -> list[Move]:
-    """Return the changes of a predictor that its findings try, the most natural first."""
-    design = fit.design
-    if name in design.axes:
-        return _patterns(fit, name)
-    column, levels = fit.sample.data.scalars[name], contrasts.levels_of(design, name)
-    if levels is None and column.nunique() == 2:
-        levels = sorted(column.unique().tolist())
-    if levels is not None:
-        pairs = list(combinations(levels, 2))
-        return [Move(name, a, b, f"{name} {b} rather than {a}") for a, b in pairs]
-    if column.dtype.kind not in "iuf":
-        return []
-    uses = [f.text for f in design.coding.factors.values() if name in f.text and f.label != name]
-    is_straight = not uses and not any(name in special.variables for special in design.formula.specials)
-    values = column.quantile([0.25, 0.75] if is_straight else [0.1, 0.5, 0.9]).to_numpy()
-    values = values if np.ptp(values) else np.array([column.min(), column.max()])
-    values = np.unique(
-        values.round(1 - int(np.floor(np.log10(np.ptp(values) or 1)))).clip(column.min(), column.max())
-    )
-    pairs = sorted(combinations(values.tolist(), 2), key=lambda pair: pair[0] - pair[1])
-    return [
-        Move(name, a, b, f"{name} {short_number(b, 6)} rather than {short_number(a, 6)}", None, (a + b) / 2)
-        for a, b in pairs
-    ]
-
-
-def _patterns(fit: Fit, name: str) -> list[Move]:
-    """Move a curve along each principal component, from a standard deviation below the mean to one above."""
-    design, curves = fit.design, fit.sample.data.curves[name]
-    grid, curves = contrasts.grid_of(design, name), curves.take(spaced(len(curves), _CURVES))
-    values = filled_curves(curves, grid)
-    mean, roots = values.mean(axis=0), np.sqrt(np.gradient(grid)) if len(grid) > 1 else np.ones(1)
-    _, sizes, shapes = np.linalg.svd((values - mean) * roots, full_matrices=False)
-    periods = (
-        f.argument.period for f in design.factors.values() if f.argument and name in f.expression.variables
-    )
-    argument, moves = Argument(name, design.axes[name], grid, next(periods, None)), []
-    for size, shape in zip(sizes[:_PATTERNS], shapes / roots, strict=False):
-        if size > 1e-4 * sizes[0]:
-            step = size / np.sqrt(len(values)) * shape * np.sign(shape[np.abs(shape).argmax()])
-            low, high = (np.clip(mean + way * step, values.min(), values.max()) for way in (-1, 1))
-            ends = [contrasts.one_curve(design, name, each) for each in (low, high, (low + high) / 2)]
-            moves.append(
-                Move(name, ends[0], ends[1], _pattern_words(argument, high - low), argument, ends[2])
-            )
-    return moves
-
-
-def filled_curves(curves: Curves, points: Array) -> Array:
-    """Return curves at common points, joined by lines where they have no value."""
-    if curves.is_complete and np.array_equal(curves.grid, points):
-        return curves.values.astype(float)
-    rows = zip(np.broadcast_to(curves.grid, curves.values.shape), curves.values, strict=True)
-    return np.array([np.interp(points, at[~np.isnan(row)], row[~np.isnan(row)]) for at, row in rows])
-
-
-def _pattern_words(argument: Argument, change: Array) -> str:
-    curve, grid = f"a curve of {argument.variable} that is", argument.grid
-    if change.min() > 0:
-        return f"{curve} higher throughout (by {short_number(change.mean(), 2)} on average)"
-    signs = (np.sign(change) * (np.abs(change) > 0.3 * change.max())).astype(int)
-    clauses = []
-    for sign, word in ((1, "higher"), (-1, "lower")):
-        if own := [patch for patch in patches([argument], [grid], signs) if signs[patch[0]] == sign]:
-            main = max(own, key=lambda patch: np.abs(change[patch]).max())
-            place = span(argument, grid, main, "t" if argument.axis.name else "s")
-            clauses.append(f"up to {short_number(np.abs(change[main]).max(), 2)} {word} {place}")
-    return f"{curve} {' and '.join(clauses)}"
-
-
-def span(argument: Argument, points: Array, positions: Array, letter: str = "t") -> str:
-    """Say where some consecutive points lie. Without a letter, the axis is not named."""
-    if len(np.unique(positions)) == len(points) > 1:
-        return "throughout"
-    first, last = extent(argument, points, positions)
-    start = (moments(argument, np.array([first]), letter) if letter else spell(argument, np.array([first])))[
-        0
-    ]
-    return f"at {start}" if first == last else f"from {start} to {spell(argument, np.array([last]))[0]}"
 
 
 def _linear(band: Band, values: Any) -> Array:
     return np.ravel(np.log(np.maximum(values, 1e-300)) if band._context.is_ratio else values)
 
 
-def _outcome(fit: Fit) -> str:
-    """Name what goes up or down."""
-    label = fit.design.response.expression.label
-    names = {
-        "odds ratio": f"odds of {label}",
-        "rate ratio": f"rate of {label}",
-        "risk ratio": f"risk of {label}",
-        "ratio": label,
-    }
-    return names.get(ratio_name(fit) or "", link_name(fit))
-
-
-def _something(fit: Fit, band: Band, moves: Sequence[Move], is_curved: bool) -> str:
-    """Describe a contrast's regions."""
-    context, signs, outcome = band._context, np.ravel(band._signs), _outcome(fit)
+def _in_regions(fit: Fit, band: Band, question: _Question, outcome: str) -> str:
+    """Describe a contrast's regions, the stronger direction first."""
+    context, signs = band._context, np.ravel(band._signs)
     size, found = _linear(band, band.estimate), patches(context.arguments, context.points, band._signs)
     clauses: list[str] = []
     for sign in sorted(set(signs) - {0}, key=lambda sign: -np.max(sign * size[signs == sign])):
         own = [patch for patch in found if signs[patch[0]] == sign]
         top = np.flatnonzero(signs == sign)[np.argmax(sign * size[signs == sign])]
-        words = (("lower", "higher") if len(moves) == 1 else ("more negative", "more positive"))[
-            int(sign > 0)
-        ]
-        words += f" {outcome}" * (len(moves) == 1 and not clauses)
+        words = question.way(sign, "" if clauses else outcome)
         if context.arguments:
             words += " " + _places(context.arguments[0], context.points[0], own, sign * size)
-        clauses.append(f"{words}, {_amount(fit, band, top, sign, len(moves) > 1)}")
-    change = "; and ".join(clauses)
-    if is_curved:
-        ends = "the middle of one pattern, its two extremes"
-        if not moves[0].argument:
-            middle, low, high = (short_number(v, 6) for v in (moves[0].middle, moves[0].low, moves[0].high))
-            ends = f"{middle}, the values {low} and {high}"
-        return (
-            f"The association with {moves[0].variable} is curved: against {ends} on average go with {change}."
-        )
-    if len(moves) > 1:
-        others = joined(move.words for move in moves[1:])
-        return f"With {others}, the change in {outcome} that goes with {moves[0].words} is {change}."
-    subject = "A" + moves[0].words[1:] if moves[0].argument else moves[0].words
-    return f"{subject} goes with {change}."
+        varies = np.ptp(size[signs == sign]) > 1e-6 * abs(size[top])
+        numbers = [np.ravel(each)[top] for each in (band.estimate, band.lower, band.upper)]
+        value, interval = _amount(fit, band, question, numbers, sign, varies)
+        aside = f"{at_moment(context.arguments[0], context.points[0][top])}; " if varies else ""
+        aside += f"95% {'band' if context.arguments else 'interval'} {interval}"
+        if context.detection and not np.ravel(band._excludes)[top]:
+            is_guess = context.detection.by_shape
+            aside += ", so the evidence is the test of regions" + "; the place is its best match" * is_guess
+        clauses.append(f"{words}, {value} ({aside})")
+    return "; and ".join(clauses)
+
+
+def _on_average(fit: Fit, band: Band, average: Average, question: _Question, outcome: str) -> str:
+    """Describe a contrast that is clear over the whole axis, but at no one time."""
+    sign = np.sign(_linear(band, average.estimate)[0])
+    numbers = [average.estimate, average.lower, average.upper]
+    value, interval = _amount(fit, band, question, numbers, sign, False)
+    return (
+        f"{question.way(sign, outcome)} on average over the curve, {value} (95% interval {interval}), "
+        "though no single time is clear"
+    )
 
 
 def _places(argument: Argument, points: Array, stretches: Sequence[Array], size: Array) -> str:
@@ -353,91 +303,84 @@ def _places(argument: Argument, points: Array, stretches: Sequence[Array], size:
     return joined([*spans, *rest])
 
 
-def _amount(fit: Fit, band: Band, top: int, sign: int, is_interaction: bool) -> str:
-    """Give the estimate at a point with its interval."""
-    context, way = band._context, 1 if band._context.is_ratio else sign
-    value, *ends = (way * np.ravel(each)[top] for each in (band.estimate, band.lower, band.upper))
-    sizes = np.ravel(band.estimate)[np.ravel(band._signs) == sign]
-    varies = np.ptp(sizes) > 1e-6 * np.abs(sizes).max()
-    lead = "by up to" if varies else "by"
-    if context.is_ratio:
-        name = "factor" if is_interaction else str(ratio_name(fit))
-        lead = f"with {'an' if name[0] == 'o' else 'a'} {name} {'reaching' if varies else 'of'}"
-    when = f"at {moments(context.arguments[0], context.points[0][[top]])[0]}; " if varies else ""
-    interval = (
-        f"95% {'band' if context.arguments else 'interval'} {' to '.join(map(short_number, sorted(ends)))}"
-    )
-    pooled = "" if np.ravel(band._excludes)[top] else ", so the evidence is from pooling times"
-    return f"{lead} {short_number(value)} ({when}{interval}{pooled})"
+def _amount(
+    fit: Fit, band: Band, question: _Question, numbers: Sequence[float], sign: float, is_peak: bool
+) -> tuple[str, str]:
+    """Write an estimate, and its limits. A difference is given by its size, as the words have its sign."""
+    value, *ends = (number if band._context.is_ratio else sign * number for number in numbers)
+    lead = "by up to" if is_peak else "by"
+    if band._context.is_ratio:
+        name = "factor" if question.is_interaction else str(ratio_name(fit))
+        lead = f"with {_with_article(name)} {'of' if not is_peak else 'of up to' if sign > 0 else 'down to'}"
+    return f"{lead} {short_number(value)}", " to ".join(map(short_number, sorted(ends)))
 
 
-def _scope(fit: Fit, moves: Sequence[Move], contrast: Contrast, found: int, tried: int) -> list[str]:
+def _with_article(noun: str) -> str:
+    return f"{'an' if noun[0] in 'aeio' else 'a'} {noun}"
+
+
+def _scope(
+    fit: Fit, questions: Sequence[_Question], found: Sequence[bool], best: int, contrast: Contrast
+) -> list[str]:
     """Say what else was tried, and what the contrast averages over."""
-    clauses = [f"The pattern leads to {moves[0].words}."] * bool(
-        len(contrast.parts) == 3 and moves[0].argument
-    )
-    if tried > 1:
-        kind = "patterns" if all(move.argument for move in moves) else "comparisons"
-        verb = "shows" if found == 1 else "show"
-        clauses.append(
-            f"Of {tried} {kind} tried, {found} {verb} an association; the interval allows for that."
-        )
+    moves, clauses = questions[best].moves, []
     moved = {move.variable for move in moves}
-    others = [
-        n for name in contrast.terms for n in contrasts.variables_of(fit.design, name) if n not in moved
-    ]
-    if others:
-        clauses.append(f"It is an average over {joined(dict.fromkeys(others))}.")
+    if questions[best].is_curved and moves[0].argument:
+        clauses.append(f"Against one extreme, the other is {moves[0].words}.")
+    if len(found) > 1:
+        kind = (
+            "patterns"
+            if all(q.moves[0].argument and not q.is_interaction for q in questions)
+            else "comparisons"
+        )
+        count = "1 shows" if sum(found) == 1 else f"{sum(found)} show"
+        clauses.append(f"Of {len(found)} {kind} tried, {count} an association; the interval allows for that.")
+    also = [m.variable for q, own in zip(questions, found, strict=True) if own for m in q.moves]
+    if also := [name for name in dict.fromkeys(also) if name not in moved]:
+        clauses.append(f"They include changes in {joined(also)}.")
+    names = (name for term in contrast.terms for name in variables_of(fit.design, term))
+    if others := [name for name in dict.fromkeys(names) if name not in moved]:
+        clauses.append(f"The estimate is an average over {joined(others)}.")
     return clauses
 
 
-def _nothing(
-    fit: Fit, term: str, pvalue: float, bands: Sequence[Band], moves: Sequence[Move], is_curved: bool
-) -> list[str]:
-    """Say that no region was found, and how large an effect the data exclude."""
-    response, band = fit.design.response.expression.label, bands[0]
-    names = joined(contrasts.variables_of(fit.design, term))
-    what = f"curvature in {names}" if is_curved else f"interaction of {names}" if len(moves) > 1 else ""
-    if pvalue < ALPHA:
-        first = (
-            f"The term's test finds {'' if is_curved else 'an '}"
-            f"{what or f'association with {names}'} ({p_text(pvalue)}), but it pools all times and values, "
-            "and no single comparison is clear by itself."
-        )
+def _no_place(fit: Fit, term: str, pvalue: float, question: _Question) -> str:
+    """Give the term's own test, where no comparison is clear."""
+    response, names = fit.design.response.expression.label, joined(variables_of(fit.design, term))
+    what, claim = f"association of {response} with {names}", f"{response} is associated with {names}"
+    if question.is_curved:
+        what, claim = f"curvature in {names}", f"The association with {names} is curved"
+    elif question.is_interaction:
+        what, claim = f"interaction of {names}", f"There is an interaction of {names}"
+    if not pvalue < ALPHA:
+        return f"No {what} was detected ({p_text(pvalue)})."
+    return (
+        f"{claim} ({p_text(pvalue)}), but the data do not show where or which way: the test pools all "
+        f"{'times and ' * bool(fit.design.response.time)}values, and no single comparison is clear."
+    )
+
+
+def _bound(fit: Fit, bands: Sequence[Band], questions: Sequence[_Question], scale: str) -> list[str]:
+    """Say how large an effect the data exclude."""
+    question, band = questions[0], bands[0]
+    change = ", together with ".join(move.words for move in question.moves)
+    # The first pair of a factor's levels is no more telling than the others.
+    if len(bands) > 1 and all(len(q.moves) == 1 and q.moves[0].middle is None for q in questions):
+        change = f"each of the {len(bands)} pairs of levels compared"
     else:
-        first = f"No {what or f'association of {response} with {names}'} was detected ({p_text(pvalue)})."
-    low, high = np.min(band.lower), np.max(band.upper)
+        bands = bands[:1]
+    low, high = min(np.min(each.lower) for each in bands), max(np.max(each.upper) for each in bands)
     # A term that the penalty has removed may have no band of its own.
     if np.ptp(_linear(band, [low, high])) <= 1e-9 * np.abs(fit.estimate.theta).max():
-        return [first]
-    measure = ratio_name(fit) or ("departure from a straight line" if is_curved else "difference")
+        return []
+    measure = "departure from a straight line" if question.is_curved else "difference"
+    if scale == "ratio":
+        measure = str(ratio_name(fit)) + " to a straight line" * question.is_curved
+    elif fit.family:
+        measure += f" in {outcome_name(fit, scale)}"
     when = " at any time" * bool(band.grids)
-    change = ", together with ".join(move.words for move in moves)
-    measure = "further " * (len(moves) > 1) + measure
     return [
-        first,
-        f"For {change}, the data exclude {'an' if measure[0] == 'o' else 'a'} {measure} below "
-        f"{short_number(low)} or above {short_number(high)}{when} (95% {'band' if when else 'interval'}).",
+        f"For {change}, the data exclude {_with_article('further ' * question.is_interaction + measure)} "
+        f"below {short_number(low)} or above {short_number(high)}{when} "
+        f"(95% {'band' if when else 'interval'})."
     ]
-
-
-def region_rows(band: Band) -> pd.DataFrame:
-    """Return a band's regions as text."""
-    table, context = (
-        band._regions.dropna(axis=1, how="all") if len(band._regions) else band._regions,
-        band._context,
-    )
-    times = dict.fromkeys(("start", "end", "peak_time"), context.arguments[-1]) if context.arguments else {}
-    for argument, grid in zip(context.arguments[:-1], band.grids, strict=False):
-        times |= dict.fromkeys((f"{grid.name}_start", f"{grid.name}_end", f"peak_{grid.name}"), argument)
-    columns = {
-        name: spell(times[name], times[name].axis.to_numbers(column))
-        if name in times and len(column)
-        else column.map(str)
-        for name, column in table.items()
-    }
-    columns |= {
-        "sign": table["sign"].map({1: "higher", -1: "lower"}),
-        "peak": table["peak"].map(short_number),
-    }
-    return pd.DataFrame(columns, table.index)

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from funcreg._typing import Array
+from funcreg.results.stretches import extent
 from funcreg.terms.variables import Argument
 
 MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
@@ -51,10 +52,11 @@ def spell(argument: Argument, points: Array) -> list[str]:
     if argument.levels is not None:
         return [str(level) for level in argument.labels(points)]
     if axis.kind == "date":
-        stamps = axis.to_dates(points).tz_localize(None)
-        if np.ptp(argument.domain) > 30 or (stamps == stamps.normalize()).all():
-            return list(stamps.strftime("%Y-%m-%d"))
-        return list(stamps.strftime("%Y-%m-%d %H:%M"))
+        # The data's own times decide, so that a midnight among them is not taken for a whole day.
+        own, days = axis.to_dates(argument.grid).tz_localize(None), np.ptp(argument.domain)
+        is_daily = days > 30 or (own == own.normalize()).all()
+        clock = "" if is_daily else " %H:%M:%S" if days < 0.25 / 24 else " %H:%M"
+        return list(axis.to_dates(points).tz_localize(None).strftime("%Y-%m-%d" + clock))
     if axis.kind == "time":
         seconds = np.round(points * 3600).astype(int)
         width = 8 if np.ptp(argument.domain) < 0.25 else 5
@@ -64,6 +66,7 @@ def spell(argument: Argument, points: Array) -> list[str]:
         return [written.get(round(point), MONTHS[(round(point) - 1) % 12]) for point in points]
     digits = 3 + max(int(np.log10(np.abs(argument.domain).max() / np.ptp(argument.domain))), 0)
     per_hour, unit = duration_unit(argument)
+    unit = unit or (axis.unit and "\xa0" * axis.unit[0].isalpha() + axis.unit)
     return [short_number(point * per_hour, digits).replace(",", "") + unit for point in points]
 
 
@@ -81,3 +84,19 @@ def moments(argument: Argument, points: Array, letter: str = "t") -> list[str]:
     name = argument.axis.name if letter == "t" else ""
     prefix = "" if named else f"{name} " if len(name) > 1 else f"{name or letter} = "
     return [prefix + text for text in spell(argument, points)]
+
+
+def at_moment(argument: Argument, point: float, letter: str = "t") -> str:
+    """Say when, as "at t = 0.5" or "in March". Without a letter, the axis is not named."""
+    points = np.array([point])
+    text = (moments(argument, points, letter) if letter else spell(argument, points))[0]
+    return f"{'in' if argument.axis.kind == 'month' else 'at'} {text}"
+
+
+def span(argument: Argument, points: Array, positions: Array, letter: str = "t") -> str:
+    """Say where some consecutive points lie."""
+    if len(np.unique(positions)) == len(points) > 1:
+        return "throughout"
+    first, last = extent(argument, points, positions)
+    start = at_moment(argument, first, letter)
+    return start if first == last else f"from {start[3:]} to {spell(argument, np.array([last]))[0]}"

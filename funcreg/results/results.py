@@ -156,7 +156,8 @@ class Results(Display):
             Whether the band holds at all times at once.
         scale : {"response", "link", "ratio"}
             For a family: the difference of the means, that of their links, or its exponential, which is a
-            rate ratio for a log link and an odds ratio for a logit.
+            rate ratio for a log link and an odds ratio for a logit. For a response ``log(y)``, "ratio" is
+            that of the geometric means of y.
 
         Returns
         -------

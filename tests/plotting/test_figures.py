@@ -36,6 +36,7 @@ def lines(ax, least=5):
 
 @pytest.fixture(autouse=True)
 def close_figures():
+    plt.close("all")
     yield
     plt.close("all")
 
