@@ -87,6 +87,8 @@ class Tuning:
     lost_evidence: float = 6.0
     # Below so many independent units for each product of a term, the bands of a rough surface fail.
     units_per_product: int = 2
+    # A coefficient is called rough if its larger values change sign more often than this along s.
+    rough_changes: int = 12
 
 
 TUNING = Tuning()

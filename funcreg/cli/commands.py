@@ -25,18 +25,7 @@ from funcreg.results.results import Results
 
 _DEMO_FORMULA = "log(precip) ~ f(temp, period=12) + f(temp):f(temp)"
 _FOR_LAYOUT = ("id", "time", "align", "cut", "unwrap")
-_FOR_MODEL = (
-    "k",
-    "basis",
-    "period",
-    "errors",
-    "family",
-    "weights",
-    "offset",
-    "exposure",
-    "trials",
-    "max_products",
-)
+_FOR_MODEL = ("k", "basis", "period", "errors", "family", "weights", "max_products")
 _FOR_FIT = ("penalty", "criterion", "lam", "nu", "cov_type", "seed", "groups")
 
 
@@ -45,11 +34,10 @@ def fit(args: Namespace) -> None:
     formula = read_formula(args.formula)
     check_outputs(args, given(args, "save", "report").values())
     wanted = [*formula.response.variables, *formula.predictor_variables]
-    outcome = Outcome.of(
-        find_family(getattr(args, "family", "gaussian")), **given(args, "offset", "exposure", "trials")
-    )
+    options = _shifts(args, *SHIFTS, "trials")
+    outcome = Outcome.of(find_family(getattr(args, "family", "gaussian")), **options)
     data = read_data(args, [*wanted, *outcome.variables(), *given(args, "weights", "groups").values()])
-    model = fosr(args.formula, data, **given(args, *_FOR_LAYOUT, *_FOR_MODEL))
+    model = fosr(args.formula, data, **given(args, *_FOR_LAYOUT, *_FOR_MODEL), **options)
     results = model.fit(**given(args, *_FOR_FIT), progress=False if args.quiet else None)
     if "save" in args:
         results.save(args.save, data="no_data" not in args)
@@ -61,17 +49,17 @@ def predict(args: Namespace) -> None:
     """Predict from a saved model."""
     check_outputs(args, given(args, "output").values())
     results = load(args.model, **given(args, "max_bytes"))
-    fitted, data = results._fit, None
+    fitted, data, shifts = results._fit, None, _shifts(args, *SHIFTS)
     if getattr(args, "data", None):
         layout = replace(fitted.recipe.layout, **given(args, "id", "time"))
-        names, along = fitted.recipe.outcome.variables(SHIFTS), fitted.recipe.outcome.curves
+        names = fitted.recipe.outcome.shifted_by(**shifts).variables(SHIFTS)
         wanted = [*fitted.design.axes, *fitted.design.scalars, *names]
         table = read_data(args, wanted, id=layout.id, time=layout.time)
-        scalars = [name for name in names if name not in along]
-        data = fitted.design.read(table, layout, scalars, [name for name in names if name in along])
+        along = [name for name in names if name in fitted.recipe.outcome.curves]
+        data = fitted.design.read(table, layout, [name for name in names if name not in along], along)
     elif fitted.training is None:
         raise ModelError(f"{args.model} was saved without its data. Name a file of predictors after it.")
-    prediction = results.get_prediction(data, contrasts.times(args, "at"), **given(args, "scale"))
+    prediction = results.get_prediction(data, contrasts.times(args, "at"), **shifts, **given(args, "scale"))
     mean = prediction.predicted_mean
     columns = {"estimate": mean}
     if "band" in args:
@@ -143,6 +131,11 @@ def demo(args: Namespace) -> None:
     model = fosr(_DEMO_FORMULA, data, period=12)
     args.title = "Precipitation and temperature at 35 Canadian stations"
     _present(args, model.fit(progress=False if args.quiet else None))
+
+
+def _shifts(args: Namespace, *names: str) -> dict[str, Any]:
+    """Return options that name a column, or give one number for all."""
+    return {name: contrasts.number_or_text(text) for name, text in given(args, *names).items()}
 
 
 def _present(args: Namespace, results: Results) -> None:

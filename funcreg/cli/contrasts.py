@@ -66,7 +66,7 @@ def _sides(results: Results, text: str) -> list[dict[str, Any]]:
 def _value(results: Results, name: str, text: str) -> Any:
     fit = results._fit
     if name not in fit.design.axes:
-        return text if levels_of(fit.design, name) is not None else _number(text)
+        return text if levels_of(fit.design, name) is not None else number_or_text(text)
     if os.path.isfile(text):
         layout = fit.recipe.layout
         return read_curves(fit, name, read_source([text], Options(layout.id, layout.time), [name]))
@@ -77,7 +77,8 @@ def _value(results: Results, name: str, text: str) -> Any:
     return fit.sample.data.curves[name].take(labels == text)
 
 
-def _number(text: str) -> Any:
+def number_or_text(text: str) -> Any:
+    """Return a number if the text is one."""
     try:
         return float(text)
     except ValueError:

@@ -138,7 +138,7 @@ def _draw_map(
     paint(ax, Plane(x, y, estimate, np.maximum(lower, -upper) + 0 * estimate), *scale)
     for axis, dimension in ((ax.xaxis, x), (ax.yaxis, y)):
         set_axis(axis, dimension.argument, dimension.label)
-    colour_bar(ax.figure, estimate, *scale, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
+    colour_bar(ax, estimate, *scale)
 
 
 def _draw_intervals(band: Band, ax: Axes) -> None:

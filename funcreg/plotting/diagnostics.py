@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import BoundaryNorm, ListedColormap
 
 from funcreg._linalg import one_thread
 from funcreg.exceptions import ModelError
@@ -95,10 +96,9 @@ def covariance_view(results: "Results") -> View:
         times, above = time.axis.to_numbers(observed.index), np.tri(len(observed), dtype=bool)
         both = np.where(above, observed, kernel)
         levels, colours = diverging_scale(both)
-        scale = colour_bar(ax.figure, both, levels, colours, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
-        ax.pcolormesh(
-            times, times, both, cmap=scale.cmap, norm=scale.norm, shading="nearest", rasterized=True
-        )
+        scale: dict = {"cmap": ListedColormap(colours), "norm": BoundaryNorm(levels, len(colours))}
+        ax.pcolormesh(times, times, both, shading="nearest", rasterized=True, **scale)
+        colour_bar(ax, both, levels, colours)
         ax.plot(time.domain, time.domain, color=INK, linewidth=0.8)
         ax.set(xlim=time.domain, ylim=time.domain, facecolor=PALE)
         box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 2}

@@ -1,11 +1,12 @@
 """Terms with two ordered arguments: heat maps and surfaces."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
+from matplotlib.collections import PolyCollection
 from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.ticker import MaxNLocator
 
@@ -32,15 +33,21 @@ class Plane:
     clearance: Array
 
 
-def colour_bar(figure: Any, values: Array, levels: Array, colours: Array, **place: Any) -> Any:
-    """Draw the key to a diverging scale, with points if some values lie beyond it, and return the scale."""
-    scale = ScalarMappable(BoundaryNorm(levels, len(colours)), ListedColormap(colours))
-    bar = figure.colorbar(scale, extend="both" if (np.abs(values) > levels[-1]).any() else "neither", **place)
-    bar.set_ticks(scale_ticks(levels), labels=[short_number(level) for level in scale_ticks(levels)])
-    bar.minorticks_off()
-    bar.outline.set_visible(False)
-    bar.ax.tick_params(length=0, labelsize="small")
-    return scale
+def colour_bar(ax: Axes, values: Array, levels: Array, colours: Array) -> None:
+    """Draw the key to a diverging scale on the right of some axes.
+
+    It ends in points if some values lie beyond it. Matplotlib's own bar would cost as much as the map.
+    """
+    left, right, tip = 1.03, 1.07, 0.04 * bool((np.abs(values) > levels[-1]).any())
+    heights = np.linspace(tip, 1 - tip, len(levels))
+    cells = [[(left, a), (right, a), (right, b), (left, b)] for a, b in pairwise(heights)]
+    cells[0].insert(1, ((left + right) / 2, heights[0] - tip))
+    cells[-1].insert(3, ((left + right) / 2, 1))
+    style: dict = {"transform": ax.transAxes, "clip_on": False}
+    ax.add_collection(PolyCollection(cells, color=colours, linewidth=0.2, gid="key", **style), autolim=False)
+    for level in scale_ticks(levels):
+        height = np.interp(level, levels, heights)
+        ax.text(right + 0.02, height, short_number(level), va="center", fontsize="small", **style)
 
 
 def paint(ax: Axes, plane: Plane, levels: Array, colours: Array, dots: int = _DOTS) -> None:
@@ -99,7 +106,7 @@ def heatmap_view(effect: Effect) -> View:
         if effect.is_zero:
             ax.text(0.5, 0.5, "Set to zero", ha="center", va="center", color=INK, transform=ax.transAxes)
         else:
-            colour_bar(ax.figure, effect.values, *scale, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
+            colour_bar(ax, effect.values, *scale)
 
     alt = f"Heat map of the coefficient of {effect.term}. {extremes(effect)}"
     return View([Panel(effect.term, draw, alt, "map")], marking(effect))

@@ -83,8 +83,7 @@ def slices_view(effect: Effect) -> View:
         for ax in axes.flat[len(chosen) :]:
             ax.set_axis_off()
         if not effect.is_zero:
-            place: dict = {"fraction": 0.03, "pad": 0.02, "aspect": 10 * rows + 10}
-            colour_bar(axes[0, 0].figure, effect.values, *scale, ax=list(axes.flat), **place)
+            colour_bar(axes[0, -1], effect.values, *scale)
 
     held = " and ".join(dimension.letter for dimension in stack.across)
     title = effect.term + (", set to zero" if effect.is_zero else "")

@@ -70,7 +70,7 @@ def _image(panel: Panel, size: tuple[float, float]) -> Image:
         size = (8.6, 1.95 * panel.grid[0] + 0.5)
         figure = Figure(size)
         spare = (4 - panel.grid[1]) * 0.9
-        _margins(figure, 0.68 + spare, 0.5 + spare, 0.46, 0.25)
+        _margins(figure, 0.68 + spare, 0.65 + spare, 0.46, 0.25)
         gaps, light = {"wspace": 0.09, "hspace": 0.2}, {"axes_class": LightAxes}
         panel.draw(axes := figure.subplots(*panel.grid, squeeze=False, gridspec_kw=gaps, subplot_kw=light))
         left = max(_left_margin(ax) for ax in axes[:, 0])

@@ -1,18 +1,22 @@
 """Axes that are quick to make and draw, for pictures that are drawn once.
 
 Matplotlib builds five artists for every tick, which takes most of the time of a small panel. These axes draw
-all their tick marks as one line, and all their labels with one text.
+all their tick marks as one line, and write their labels straight into the SVG.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis, XAxis, YAxis
+from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
-from matplotlib.text import Text
 from matplotlib.ticker import FixedFormatter, FixedLocator
+
+# The height of a tall letter, over the font's size.
+_ASCENT = 0.76
 
 
 class _Light(Axis):
@@ -44,6 +48,18 @@ class _Light(Axis):
         key: Any = f"{self.axis_name}tick.{name}"
         return rcParams[key]
 
+    def _write(self, renderer: Any, texts: Sequence[str], places: Any, anchor: str, drop: float) -> None:
+        """Write labels as SVG, lowered by a share of their height. The browser measures and aligns them."""
+        size = FontProperties(size=self.label_style.get("fontsize")).get_size_in_points()
+        style = (
+            f"font: {size:.3g}px 'DejaVu Sans'; fill: {self._setting('labelcolor')}; text-anchor: {anchor}"
+        )
+        renderer.writer.start("g", style=style)
+        for text, (x, y) in zip(texts, places, strict=True):
+            y = renderer.height - y + drop * _ASCENT * size
+            renderer.writer.element("text", text, x=f"{x:.1f}", y=f"{y:.1f}")
+        renderer.writer.end("g")
+
     def draw(self, renderer: Any) -> None:
         if not self.get_visible():
             return
@@ -57,15 +73,13 @@ class _Light(Axis):
         size, pad = self._setting("major.size"), self._setting("major.pad")
         strokes = np.stack([feet, feet + size * outward, np.nan * feet], axis=1).reshape(-1, 2)
         Line2D(*strokes.T, color=self._setting("color"), linewidth=0.8, figure=self.figure).draw(renderer)
-        align: dict = {"ha": "right", "va": "center_baseline"} if along else {"ha": "center", "va": "top"}
-        text = Text(color=self._setting("labelcolor"), figure=self.figure, **align | self.label_style)
-        for j, position in zip(shown, feet + (size + pad) * outward, strict=True):
-            text.set(text=labels[j], position=position)
-            text.draw(renderer)
+        starts = feet + (size + pad) * outward
+        self._write(
+            renderer, [labels[j] for j in shown], starts, "end" if along else "middle", 0.5 if along else 1
+        )
         if offset := formatter.get_offset():
-            text.set(text=offset, ha="left" if along else "right", va="bottom" if along else "top")
-            text.set_position((box.x0, box.y1 + 2) if along else (box.x1, box.y0 - 19))
-            text.draw(renderer)
+            corner = (box.x0, box.y1 + 4) if along else (box.x1, box.y0 - 19)
+            self._write(renderer, [offset], [corner], "start" if along else "end", 0 if along else 1)
         self.label.draw(renderer)
 
 

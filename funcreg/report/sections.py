@@ -74,6 +74,7 @@ def term_sections(results: Results, room: Room, terms_in_all: int, brief: bool =
     for name, (edf, p) in tests[["edf", "pvalue"]].iterrows():
         section = TermSection(name, symbols[name], f"{edf:.1f} effective df, {p_text(p)}", reading(fit, name))
         section.is_random = fit.design.block(name).is_grouping
+        section.remarks += [results._rough_notes[name]] if name in results._rough_notes else []
         sections.append(section)
         effect = find_effect(results, name, ALPHA)
         if effect is None:

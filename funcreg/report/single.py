@@ -89,7 +89,7 @@ def single_report(
     for each in by_term:
         plate = plates_of[each["term"]] if [each["term"]] == clear[:1] else None
         each["image"] = plate and plate.images[-1]
-    beside = {note for each in by_term for note in each["warnings"]}
+    beside = {note for each in by_term for note in each["warnings"]} | {*results._rough_notes.values()}
     return describe_model(results, importance) | {
         "title": default_title(results._fit) if title is None else title,
         "results": results,

@@ -15,6 +15,7 @@ from funcreg.inference.contrasts import variables_of
 from funcreg.plotting.effect import Effect, factors_of, letters_of
 from funcreg.plotting.sensitivity import Sensitivity
 from funcreg.results.contrasts import link_name, ratio_name
+from funcreg.results.findings import at_origin
 from funcreg.results.labels import joined, percent, short_number, span
 from funcreg.results.results import Results
 from funcreg.results.stretches import patches
@@ -72,7 +73,9 @@ def term_findings(results: Results, coefficients: Mapping[str, str]) -> list[dic
     design = results._fit.design
     rows: list[dict[str, Any]] = []
     few = [line for line in remarks(results) if line.startswith("With only")]
-    about = {note: _terms_in(design, note) for note in results.notes}
+    about = {
+        note: _terms_in(design, note) for note in results.notes if note not in results._rough_notes.values()
+    }
     for finding in results._findings:
         notes = [note for note, terms in about.items() if finding.term in terms]
         rows.append(
@@ -225,6 +228,13 @@ def reading(fit: Fit, name: str) -> str:
         where += ["scalars are zero or at their reference levels"] * bool(design.coding.parts)
         return f"The predicted {response}" + (f" when {joined(where)}." if where else ".")
     if not factors:
+        products = [
+            other for other in design.formula.terms if set(term.key) < set(other.key) and not other.grouping
+        ]
+        if partners := [
+            *dict.fromkeys(n for other in products for n in other.scalars if n not in term.scalars)
+        ]:
+            step += f", {at_origin(design, partners)}. The term's test and its finding are for the average instead"
         return f"The change in {response} {step}."
     subjects = {
         f.reading: dict.fromkeys(

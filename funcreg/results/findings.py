@@ -19,7 +19,6 @@ from funcreg.results.contrasts import family_bands, link_name, outcome_name, rat
 from funcreg.results.functions import Average, Band
 from funcreg.results.labels import at_moment, joined, p_text, percent, short_number, span
 from funcreg.results.moves import Move, is_kernel, moves_of
-from funcreg.results.statistics import inactive_terms
 from funcreg.results.stretches import patches
 from funcreg.terms.variables import Argument
 
@@ -157,24 +156,18 @@ def _find(results: "Results", term: str, pvalue: float, known: dict[str, list[Mo
     best = next((j for j, size in enumerate(sizes) if found[j] and size >= enough), 0)
     band, question, outcome = bands[best], questions[best], outcome_name(fit, scale)
     warnings = [note for note in band.notes if not note.startswith("Regions are")]
-    partners = _partners(design, term, family[best])
-    own_test = [
-        f"The term's own test ({p_text(pvalue)}) is for {joined(partners)} at zero or the reference level."
-    ] if partners else []  # fmt: skip
     if not found[best]:
         sentences = [_no_place(fit, term, pvalue, question)]
-        # A kernel that has dropped out keeps none of the shapes that its band would have to allow for.
-        if not (is_kernel(design, term) and term in inactive_terms(results)):
+        # A kernel that the fit has all but dropped keeps none of the shapes that a bound must allow for.
+        if pvalue < ALPHA or not is_kernel(design, term):
             sentences += _bound(fit, bands, questions, scale)
-        return Finding(term, sentences + own_test, warnings, band, question.moves)
+        return Finding(term, sentences, warnings, band, question.moves)
     if averages:
         change = _on_average(fit, band, averages[best], question, outcome)
     else:
         change = _in_regions(fit, band, question, outcome)
     sentences = [question.sentence(outcome, change), *_scope(fit, questions, found, best, family[best])]
-    if not pvalue < ALPHA and partners:
-        sentences += own_test
-    elif not pvalue < ALPHA:
+    if not pvalue < ALPHA:
         warnings.append(
             f"The term's own test is not significant ({p_text(pvalue)}). It spreads over all "
             f"{'times and ' * bool(band.grids)}values, so it can miss what one comparison shows. {_TENTATIVE}"
@@ -207,12 +200,15 @@ def _questions(fit: Fit, term: str, known: dict[str, list[Move]]) -> list[_Quest
     ]
 
 
-def _partners(design: Design, term: str, contrast: Contrast) -> list[str]:
-    """Return the scalars that the contrast averages over, and the term's own test does not."""
-    own = set(variables_of(design, term))
-    products = [other for other in contrast.terms if design.formula.find(other).scalars]
-    names = (name for other in products for name in variables_of(design, other))
-    return [name for name in dict.fromkeys(names) if name not in own and name not in design.axes]
+def at_origin(design: Design, scalars: Sequence[str]) -> str:
+    """Say where the columns of some scalar factors are zero."""
+    factors = [design.coding.factors[name] for name in scalars]
+    origins = [
+        0 if f.levels is None else "at its baseline" if f.reference is None else f.reference for f in factors
+    ]
+    return "where " + " and ".join(
+        f"{f.label} is {origin}" for f, origin in zip(factors, origins, strict=True)
+    )
 
 
 def _of_groups(results: "Results", term: str, pvalue: float) -> Finding:
@@ -224,11 +220,7 @@ def _of_groups(results: "Results", term: str, pvalue: float) -> Finding:
     *outer, inner = parsed.grouping.variables
     groups = f"from one {inner} to another" + f" within {' and '.join(outer)}" * bool(outer)
     test = f"({len(level.grid):,} groups, {p_text(pvalue)})"
-
-    def slopes_of(name: str) -> list[str]:
-        return [design.coding.factors[text].label for text in design.formula.find(name).scalars]
-
-    slopes = slopes_of(term)
+    slopes = [design.coding.factors[text].label for text in parsed.scalars]
     what = f"the association with {joined(slopes)}" if slopes else link_name(fit)
     opening = f"{'T' + what[1:] if slopes else what} differs {groups} {test}"
     if not pvalue < ALPHA:
@@ -241,17 +233,13 @@ def _of_groups(results: "Results", term: str, pvalue: float) -> Finding:
         size += (
             f" on average, and {short_number(np.sqrt(own.max()))} {at_moment(time, time.grid[own.argmax()])}"
         )
-    beside = [
-        name for each in design.random if each.factors == block.factors for name in slopes_of(each.name)
-    ]
-    if beside and not slopes:
-        size += (
-            f", where {joined(beside)} {'is' if len(beside) == 1 else 'are'} zero or at the reference level"
-        )
+    random = [(each.factors, design.formula.find(each.name).scalars) for each in design.random]
+    if not slopes and (beside := [name for by, names in random if by == block.factors for name in names]):
+        size += f", {at_origin(design, beside)}"
     if not pvalue < ALPHA:
         return Finding(term, [f"{opening}.", f"The estimate is {size}."])
     sentences = [f"{opening}, with {size}."]
-    if not fit.family and not any(slopes_of(each.name) for each in design.random):
+    if not fit.family and not any(names for _, names in random):
         share = percent(own.mean() / variances.mean().sum())
         sentences.append(f"That is {share} of the variance that the fixed terms leave.")
     return Finding(term, sentences)
@@ -375,7 +363,7 @@ def _bound(fit: Fit, bands: Sequence[Band], questions: Sequence[_Question], scal
         return []
     measure = "departure from a straight line" if question.is_curved else "difference"
     if scale == "ratio":
-        measure = str(ratio_name(fit)) + " to a straight line" * question.is_curved
+        measure = str(ratio_name(fit)) + " of the extremes to the middle" * question.is_curved
     elif fit.family:
         measure += f" in {outcome_name(fit, scale)}"
     when = " at any time" * bool(band.grids)

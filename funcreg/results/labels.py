@@ -90,7 +90,7 @@ def at_moment(argument: Argument, point: float, letter: str = "t") -> str:
     """Say when, as "at t = 0.5" or "in March". Without a letter, the axis is not named."""
     points = np.array([point])
     text = (moments(argument, points, letter) if letter else spell(argument, points))[0]
-    return f"{'in' if argument.axis.kind == 'month' else 'at'} {text}"
+    return f"{'in' if argument.axis.kind == 'month' else 'at'} " + text.replace(" = ", "\xa0=\xa0")
 
 
 def span(argument: Argument, points: Array, positions: Array, letter: str = "t") -> str:

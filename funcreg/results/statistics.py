@@ -1,15 +1,20 @@
 """The numbers that describe a fit, under statsmodels' names where it has them."""
 
+from functools import cached_property
+
 import numpy as np
 import pandas as pd
 
 from funcreg._linalg import one_thread
 from funcreg.data.curves import trusted_curves
+from funcreg.design.coefficient_map import CoefficientMap
 from funcreg.exceptions import ModelError
 from funcreg.inference import diagnostics
 from funcreg.inference.analysis import Analysis
+from funcreg.inference.bands import spaced
 from funcreg.results.prediction import Prediction
 from funcreg.smoothing.prior import PARAMETERS
+from funcreg.tuning import TUNING
 
 _LARGEST_COVARIANCE = 12_000
 
@@ -34,7 +39,32 @@ class Statistics:
     def notes(self) -> list[str]:
         """What was left out, and what is unreliable."""
         units = self._analysis.measures.n_units
-        return [*self._fit.notes, *diagnostics.identification_notes(self._fit.design, units)]
+        return [
+            *self._fit.notes,
+            *diagnostics.identification_notes(self._fit.design, units),
+            *self._rough_notes.values(),
+        ]
+
+    @cached_property
+    def _rough_notes(self) -> dict[str, str]:
+        """By term, a note if its coefficient swings so fast along s that single values mean nothing."""
+        design, notes = self._fit.design, {}
+        for term in design.formula.terms:
+            factors = [design.factors[special.name] for special in term.specials]
+            argument = factors[0].argument if len(factors) == 1 and not term.scalars else None
+            if not argument or not factors[0].takes_curve or factors[0].varies_in_time:
+                continue
+            times, s = design.response.points(), argument.grid[spaced(len(argument.grid), 1000)]
+            times = times[spaced(len(times), 12)] if design.response.time else None
+            values = CoefficientMap.of(design, term.name, s, times, True).evaluate(self._fit.estimate.theta)
+            signs = [np.sign(row[np.abs(row) > np.abs(row).mean() / 2]) for row in values.T]
+            if np.median([np.count_nonzero(np.diff(row)) for row in signs]) > TUNING.rough_changes:
+                notes[term.name] = (
+                    f"The coefficient of {term.name} changes sign many times along s. Read the findings, or "
+                    "averages over windows, and not single values. A small k, as in f(x, k=10), gives a "
+                    "smooth one, which may predict less well."
+                )
+        return notes
 
     @property
     def nobs(self) -> int:

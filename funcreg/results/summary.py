@@ -173,7 +173,8 @@ def remarks(results: Statistics) -> list[str]:
         )
     sizes = group_counts(results).values()
     units, kind = (min(sizes), "groups") if sizes else (results.nobs, "subjects")
-    if units < _FEW_UNITS:
+    # A mixed model has its own note, as its level is measured down to fewer groups.
+    if units < _FEW_UNITS and not results._fit.design.random:
         lines.append(f"With only {units} {kind}, the tests and bands may be far from their stated level.")
     return lines + results.notes
 

@@ -328,3 +328,13 @@ def test_counts_with_an_exposure_and_groups_go_from_a_file_to_rate_ratios(run):
     assert found["average"]["lower"] < 3 < found["average"]["upper"] < 4
     predicted = pd.read_csv(io.StringIO(run("predict", "m", "licks.csv")[0]))
     assert_allclose(predicted["estimate"], fr.load("m").fittedvalues.to_numpy().ravel())
+    rates = pd.read_csv(io.StringIO(run("predict", "m", "licks.csv", "--exposure", "1")[0]))
+    assert_allclose(rates["estimate"] * table["minutes"], predicted["estimate"])
+
+
+def test_trials_may_be_one_number(run):
+    hits = np.random.default_rng(0).binomial(20, np.repeat([0.2, 0.5], 30))
+    pd.DataFrame({"hits": hits, "dose": np.repeat([0, 1], 30)}).to_csv("hits.csv", index=False)
+    run("fit", "hits ~ dose", "hits.csv", "--family", "binomial", "--trials", "20", "--save", "m")
+    found = [row["estimate"] for row in strict(run("predict", "m", "--json")[0])]
+    assert [found[0], found[-1]] == pytest.approx(hits.reshape(2, 30).mean(axis=1) / 20, abs=0.01)

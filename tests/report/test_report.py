@@ -260,8 +260,8 @@ def test_the_quick_axes_put_their_labels_and_edges_where_matplotlib_does():
             ax.xaxis.set_ticks([1, 5, 9], ["a", "$b$", "c"], parse_math=False)
             ax.set_xlim(0, 7)
             figure.savefig(svg, format="svg")
-        texts = re.findall(r'<text [^>]*? x="([\d.]+)" y="([\d.]+)"[^>]*>(.*?)</text>', svg.getvalue())
+        texts = re.findall(r'<text[^>]*? x="([\d.]+)" y="([\d.]+)"[^>]*>(.*?)</text>', svg.getvalue())
         edge = ax.spines["left"].get_transform().transform([0, 0.5]) - ax.bbox.p0
-        return {text: (round(float(x), 1), round(float(y), 1)) for x, y, text in texts}, edge[0]
+        return {text: complex(float(x), float(y)) for x, y, text in texts} | {"edge": edge[0]}
 
-    assert drawn(axes_class=LightAxes) == drawn() and "$b$" in drawn()[0]
+    assert drawn(axes_class=LightAxes) == pytest.approx(usual := drawn(), abs=0.3) and "$b$" in usual

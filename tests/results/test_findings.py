@@ -12,6 +12,7 @@ from scipy import stats
 
 import funcreg as fr
 from funcreg.inference import regions
+from funcreg.report.wording import reading
 from funcreg.results.functions import Band
 
 T = np.linspace(0, 100, 21)
@@ -204,7 +205,9 @@ def test_partial_rsquared_compares_two_cross_validations():
 
 def test_findings_give_the_place_or_the_bound(fit):
     group, _, spare = fit._findings
-    assert group.sentences[0].startswith("group b rather than") and "higher y from t = " in group.sentences[0]
+    assert (
+        group.sentences[0].startswith("group b rather than") and "higher y from t\xa0=" in group.sentences[0]
+    )
     assert spare.sentences[0].startswith("No association of y with spare was detected")
     assert "the data exclude a difference below" in spare.sentences[1]
     assert "Finding: group b" in str(fit.summary()) and "<c>" not in fit.summary().as_html()
@@ -286,3 +289,90 @@ def test_a_kernel_term_is_read_through_its_curvature_and_its_derivative():
     assert low > 0 > high
     bend = results.plot("nl(x)", kind="modes").axes[1].lines[1].get_ydata()
     assert max(bend[0], bend[-1]) < -1
+
+
+def text_of(formula, data, term=0, **options):
+    finding = fr.fosr(formula, DATA | data, **options).fit()._findings[term]
+    return finding, " ".join(finding.sentences).replace("\xa0", " ")
+
+
+def test_a_logged_response_is_read_as_a_ratio():
+    rng, wet = np.random.default_rng(7), np.arange(60) % 2
+    rain = 3.0**wet * np.exp(0.01 * rng.normal(size=60))
+    _, text = text_of("log(rain) ~ wet", {"rain": rain, "wet": wet})
+    assert re.search(r"goes with higher rain, with a ratio of (2\.99|3|3\.01) ", text)
+
+
+def test_odds_name_the_event():
+    ill = np.random.default_rng(8).logistic(size=60) < (DATA["age"] - 50) / 3
+    _, text = text_of("state ~ age", {"state": np.where(ill, "ill", "well")}, family="binomial")
+    assert "lower odds of state = well, with an odds ratio of 0." in text
+
+
+def test_regions_follow_the_mean_under_a_link_that_falls():
+    high = np.arange(60) % 2
+    size = np.random.default_rng(9).gamma(20, (1 + high[:, None] + 0 * T) / 20)
+    finding, text = text_of("size ~ high", {"size": fr.Curves(size, T), "high": high}, family="gamma:inverse")
+    assert "higher size throughout" in text and set(finding.band._context.detection.signs) == {1}
+
+
+def test_a_main_effect_is_an_average_and_its_coefficient_is_not():
+    treated = np.arange(60) % 2
+    data = DATA | {"level": treated * DATA["age"] / 10 + 0.01 * DATA["spare"], "treated": treated}
+    results = fr.fosr("level ~ treated * age", data).fit()
+    found = re.search(r"higher level, by (\S+) .* average over age", " ".join(results._findings[0].sentences))
+    assert float(found[1]) == pytest.approx(DATA["age"].mean() / 10, abs=0.02)
+    assert "where age is 0" in reading(results._fit, "treated")
+
+
+def test_a_u_shape_in_a_lone_kernel_term_is_found():
+    _, text = text_of("level ~ nl(x)", {"level": (X.mean(axis=1) - X.mean()) ** 2 + 0.1 * DATA["spare"]})
+    assert re.search("is curved: .* higher level", text)
+
+
+def test_an_effect_that_no_time_shows_is_given_as_an_average(monkeypatch):
+    monkeypatch.setattr(Band, "_excludes", property(lambda band: np.zeros(len(T), dtype=int)))
+    finding, text = text_of("y ~ group + s(age)", {}, 1)
+    move = finding.moves[0]
+    found = re.search(r"higher y on average over the curve, by \S+ \(95% interval (\S+) to (\S+)\)", text)
+    assert float(found[1]) < (move.high - move.low) / 40 < float(found[2])
+
+
+def test_a_coefficient_that_alternates_in_sign_gets_a_note():
+    rng, s = np.random.default_rng(10), np.arange(40)
+    x = rng.normal(size=(300, 40))
+    for beta, count in (((-1.0) ** s, 1), (1.0 * (s == 20), 0), (np.sin(s / 6), 0)):
+        results = fr.fosr("y ~ f(x)", {"x": x, "y": x @ beta + 0.1 * rng.normal(size=300)}).fit()
+        assert sum("changes sign many times" in note for note in results.notes) == count
+
+
+@pytest.mark.parametrize(
+    ("labels", "words"),
+    [
+        (pd.date_range("2021-03-01", periods=12, freq="8h"), "from 2021-03-02 00:00 to 2021-03-03 00:00"),
+        (pd.date_range("2021-03-01", periods=12, freq="D"), "from 2021-03-04 to 2021-03-07"),
+        (
+            pd.date_range("2021-03-01", periods=12, freq="s"),
+            "from 2021-03-01 00:00:03 to 2021-03-01 00:00:06",
+        ),
+        ([f"{hour}:00" for hour in range(21, 33)], "from 24:00 to 27:00"),
+        ([f"{900 + 10 * j} nm" for j in range(12)], "from t = 930 nm to 960 nm"),
+    ],
+)
+def test_sentences_keep_midnight_and_units(labels, words):
+    on = np.arange(60) % 2
+    y = np.outer(on, np.isin(range(12), range(3, 7))) + 0.05 * np.random.default_rng(3).normal(size=(60, 12))
+    assert words in text_of("y ~ on", {"y": pd.DataFrame(y, columns=labels), "on": on})[1]
+
+
+def test_bands_on_shared_axes_all_fit_and_leave_fixed_limits_alone(fit):
+    bands = [fit.contrast({"group": a}, {"group": b}) for a, b in ("ba", "ab")]
+    _, axes = pyplot.subplots(1, 2, sharey=True)
+    for band, ax in zip(bands, axes, strict=True):
+        band.plot(ax)
+    low, high = axes[0].get_ylim()
+    assert low < bands[1].lower.min() and bands[0].upper.max() < high
+    assert [ax.get_legend().texts[1].get_text() for ax in axes] == ["higher", "lower"]
+    axes[0].set_ylim(-1, 1)
+    bands[0].plot(axes[1])
+    assert axes[0].get_ylim() == (-1, 1)
