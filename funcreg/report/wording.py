@@ -234,7 +234,7 @@ def reading(fit: Fit, name: str) -> str:
         if partners := [
             *dict.fromkeys(n for other in products for n in other.scalars if n not in term.scalars)
         ]:
-            step += f", {at_origin(design, partners)}. The term's test and its finding are for the average instead"
+            step += f", {at_origin(design, partners)}. The test and the finding are for the average instead"
         return f"The change in {response} {step}."
     subjects = {
         f.reading: dict.fromkeys(

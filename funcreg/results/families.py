@@ -16,8 +16,8 @@ def points(fit: Fit) -> tuple[Array, Array, Array]:
     """Return the (n, m) training response, its fitted mean, and its mass, which is 0 at gaps."""
     data = fit.sample.data
     values, times = fit.design.response.observed(data)
-    seen, mass = ~np.isnan(values), fit.recipe.outcome.mass(data, times)
-    mass = (1.0 if mass is None else mass) * (1.0 if fit.weights is None else fit.weights[:, None])
+    seen, given = ~np.isnan(values), fit.recipe.outcome.mass(data, times)
+    mass = (1.0 if given is None else given) * (1.0 if fit.weights is None else fit.weights[:, None])
     with one_thread():
         return np.where(seen, values, 0.0), fit.mean(fit.link(data, times)), np.where(seen, mass, 0.0)
 

@@ -55,8 +55,8 @@ class Statistics:
             if not argument or not factors[0].takes_curve or factors[0].varies_in_time:
                 continue
             times, s = design.response.points(), argument.grid[spaced(len(argument.grid), 1000)]
-            times = times[spaced(len(times), 12)] if design.response.time else None
-            values = CoefficientMap.of(design, term.name, s, times, True).evaluate(self._fit.estimate.theta)
+            t = times[spaced(len(times), 12)] if design.response.time else None
+            values = CoefficientMap.of(design, term.name, s, t, True).evaluate(self._fit.estimate.theta)
             signs = [np.sign(row[np.abs(row) > np.abs(row).mean() / 2]) for row in values.T]
             if np.median([np.count_nonzero(np.diff(row)) for row in signs]) > TUNING.rough_changes:
                 notes[term.name] = (
