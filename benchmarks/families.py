@@ -17,7 +17,6 @@ from datasets import read_curves
 from measure import geometric_mean, with_funcreg, with_mgcv
 from scipy import special, stats
 from threadpoolctl import threadpool_limits
-from uncertainty import percent, quietly
 
 import funcreg as fr
 from funcreg.families import find_family
@@ -167,9 +166,9 @@ def levels(args):
     for cell in CELLS:
         if args.only in cell.label:
             runs = in_parallel(
-                partial(quietly, judge, cell), range(args.replicates), args.jobs, cell.label, None
+                partial(judge, cell), range(args.replicates), args.jobs, cell.label, None
             )
-            shares = map(percent, np.array(runs, dtype=float).T)
+            shares = (f"{100 * share:.1f}" for share in np.mean(runs, axis=0))
             print("| " + " | ".join([cell.label, *shares]) + " |", flush=True)
 
 

@@ -17,7 +17,6 @@ from datasets import read_tasks
 from measure import geometric_mean, timed
 from scipy import ndimage, special
 from threadpoolctl import threadpool_limits
-from uncertainty import percent
 
 import funcreg as fr
 
@@ -119,6 +118,10 @@ CELLS = [
     Cell("scalar response", response="scalar"),
     Cell("binary response, 200", n=200, response="binary"),
 ]
+
+
+def percent(outcomes):
+    return f"{100 * np.mean(outcomes):.1f}"
 
 
 def judge_test(cell, strength, seed):

@@ -15,6 +15,7 @@ from funcreg.design.block import Block
 from funcreg.design.design import Design
 from funcreg.design.margins import contains
 from funcreg.exceptions import ModelError
+from funcreg.terms.kernel import KernelFactor
 from funcreg.terms.variables import Argument
 
 MAX_VALUES = 5 * 10**7
@@ -145,9 +146,22 @@ class CoefficientMap:
             extra = Counter(block.factors) - Counter(self.block.factors)
             return contains(block.factors, self.block.factors) and all(map(self._shift_sign, extra))
 
-        return [block for block in self.design.blocks if contributes(block)]
+        return [block for block in self.design.blocks if contributes(block) or block.name in self._slopes]
+
+    @cached_property
+    def _slopes(self) -> dict[str, Array]:
+        """What each nl() adds to the coefficient of f(x), which is the average slope of both."""
+        found = {
+            block.name: kernel.average_slope(self.block.name, self.points[0])
+            for block in self.design.fixed
+            if len(self.points) == 1
+            and isinstance(kernel := self.design.factors.get(block.name), KernelFactor)
+        }
+        return {name: slope for name, slope in found.items() if slope is not None}
 
     def _part(self, block: Block, time: Array) -> Array:
+        if block.name in self._slopes:
+            return self._slopes[block.name] / block.scale
         factors = self.design.factors
         shifts = {
             name: block.reduced(name, self._shift_sign(name) * factors[name].centre(time).ravel())

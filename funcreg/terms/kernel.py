@@ -103,7 +103,7 @@ class Input:
 
 @dataclass(frozen=True, eq=False)
 class KernelFactor(Factor):
-    """The leading eigenfunctions of a kernel, less their average slope in what has a linear term.
+    """The leading eigenfunctions of a kernel, less most of their average slope in what has a linear term.
 
     With z the inputs' scores side by side, the features are
     ``k(z * stretch, landmarks) @ weights - z @ linear - means``. Each keeps the size that the
@@ -119,6 +119,8 @@ class KernelFactor(Factor):
     landmarks : ndarray of shape (m, d)
         Stretched scores of training subjects.
     weights, linear, means : ndarray of shape (m, K), (d, K) and (K,)
+    kept_slope : ndarray of shape (d, K)
+        The average slope that the features keep, which is reported as part of the linear terms.
     variance : float
         The part of the kernel's prior variance of one that the features hold in the training data.
     spacing : float
@@ -132,6 +134,7 @@ class KernelFactor(Factor):
     weights: Array
     linear: Array
     means: Array
+    kept_slope: Array
     variance: float
     spacing: float
 
@@ -146,8 +149,8 @@ class KernelFactor(Factor):
     reading: ClassVar[str] = "the response depends on {x} in any smooth way"
     saved: ClassVar[dict[str, str]] = {
         "inputs": "inputs", "inverse_lengths": "stretch", "shape": "shape", "landmarks": "landmarks",
-        "weights": "weights", "linear_part": "linear", "centres": "means", "variance": "variance",
-        "spacing": "spacing",
+        "weights": "weights", "linear_part": "linear", "centres": "means", "kept_slope": "kept_slope",
+        "variance": "variance", "spacing": "spacing",
     }  # fmt: skip
 
     @classmethod
@@ -182,7 +185,11 @@ class KernelFactor(Factor):
         slopes = (landmarks[kept] * rates.sum(axis=0)[:, None] - rates.T @ (scores * stretch)) * stretch
         # A linear term gets the average slope. A regression on the scores would add their chance
         # correlations, which a smooth coefficient could not undo. Only categories have no slope to give.
-        linear = solve_triangular(root, slopes * (is_linear & ~is_category), lower=True).T
+        slopes = solve_triangular(root, slopes * (is_linear & ~is_category), lower=True).T
+        # In a curve's minor components the slope stays with the kernel, whose prior suits it better.
+        is_curve = np.array([item.curve is not None for item in inputs])[owners]
+        kept_slope = slopes * (is_curve / (1 + variances / TUNING.minor_component))[:, None]
+        linear = slopes - kept_slope
         scores -= centre
         features -= scores @ linear
         if (shifted := is_linear & is_category).any():
@@ -208,6 +215,7 @@ class KernelFactor(Factor):
             solve_triangular(root, axes, lower=True, trans="T"),
             linear @ axes,
             (means - centre @ linear) @ axes,
+            kept_slope @ axes,
             variance,
             spacing,
         )
@@ -254,6 +262,14 @@ class KernelFactor(Factor):
             row[:] = stretched @ (((self.landmarks[:, own] - score[own]).T * rate) @ self.weights)
         slopes -= functions @ self.linear[own]
         return slopes
+
+    def average_slope(self, name: str, points: Array) -> Array | None:
+        """Return the (len(points), K) functions that the features add to a linear term's coefficient."""
+        ends = np.cumsum([item.axes.shape[1] for item in self.inputs])
+        for item, slope in zip(self.inputs, np.split(self.kept_slope, ends[:-1]), strict=True):
+            if item.curve is not None and name == f"f({item.expression.text})":
+                return item.curve.functions(points, 0.0) @ item.axes @ slope
+        return None
 
     def remoteness(self, data: Dataset) -> Array:
         """Return each subject's distance from the nearest landmark, in units of `spacing`."""
