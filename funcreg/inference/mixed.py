@@ -28,6 +28,7 @@ from funcreg.solvers.problem import Problem as Equations
 _KEPT_FLOATS = 2**24
 # A factor that is not a sample gets this many more rows, for the groups' own noise.
 _NOISE_ROWS = 400
+_PROBES = 8
 # Curves with their own times share nodes that hold about so many residuals each.
 _POINTS_PER_NODE = 60
 _TESTED_TIMES = 60
@@ -82,14 +83,26 @@ class MixedCovariance(Covariance):
         return np.concatenate([self.factor, self._of(np.arange(fixed, self.fit.design.width))], axis=1)
 
     @cached_property
-    def _shape(self) -> Array:
-        """The map that gives noise of even variance, in the modes, the residual's course over time."""
+    def _shapes(self) -> list[Array]:
+        """For each level, the map that gives noise of even variance, in the modes, its course over time.
+
+        Only the part of a group's error that its data cause follows the residual's course. The rest is
+        shrinkage.
+        """
         solution, (nodes, variances) = self.fit.solution, residual_variance(self.fit)
-        obs = solution.problem.obs
+        obs, groups = solution.problem.obs, solution.groups
+        assert groups is not None
         if obs.sampling.observed is not None or not solution.family.is_linear or not variances.any():
-            return np.eye(obs.psi.size)
-        scale = np.sqrt(np.interp(obs.sampling.times, nodes, variances / variances.mean()))
-        return np.linalg.lstsq(obs.psi.values, scale[:, None] * obs.psi.values)[0].T
+            return [np.eye(obs.psi.size)] * len(groups.levels)
+        course = np.interp(obs.sampling.times, nodes, variances / variances.mean())
+        rng, effects, psi, shapes = np.random.default_rng(self.seed), groups.effects, obs.psi.values, []
+        # The error's covariance is M^-1, of which M^-2 is shrinkage.
+        draws = effects.solve(rng.standard_normal((effects.size, _PROBES))), effects.draw(rng, _PROBES)
+        for r, level in enumerate(groups.levels):
+            shrinkage, whole = (np.sum(effects.curves(u, r, np.arange(level.size)) ** 2) for u in draws)
+            share = min(shrinkage / (whole or 1), 1)
+            shapes.append(np.linalg.lstsq(psi, np.sqrt(share + (1 - share) * course)[:, None] * psi)[0].T)
+        return shapes
 
     def _of(self, columns: Array) -> Array:
         """Return the factor for some of the groups' rows of theta."""
@@ -119,7 +132,7 @@ class MixedCovariance(Covariance):
                 own, made_up = (
                     effects.curves(u, r, wanted)[:, places, column[level == r]] for u in (noise, shifts)
                 )
-                found[part, level == r] = np.tensordot(own, self._shape, 1) - made_up
+                found[part, level == r] = np.tensordot(own, self._shapes[r], 1) - made_up
         return found
 
 

@@ -334,7 +334,7 @@ def _is_linear_in(design: Design, block: Block, variable: str) -> bool:
     own = [special for special in term.specials if variable in special.variables]
     if variable not in design.axes:
         return not own and term.scalars == (variable,)
-    return len(own) == 1 and design.factors[own[0].name].order == 1 and own[0].expression.is_variable
+    return len(own) == 1 and own[0].kind != KernelFactor.kind and own[0].expression.is_variable
 
 
 def _spike(argument: Argument, points: Array, time: float) -> Array:

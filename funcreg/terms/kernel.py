@@ -142,7 +142,6 @@ class KernelFactor(Factor):
     options: ClassVar[tuple[str, ...]] = ("k",)
     takes_curve: ClassVar[bool] = False
     takes_several: ClassVar[bool] = True
-    order: ClassVar[int] = 2
     repeats: ClassVar[bool] = False
     keeps_subjects: ClassVar[bool] = True
     notation: ClassVar[str] = "g({x})"
@@ -219,6 +218,11 @@ class KernelFactor(Factor):
             variance,
             spacing,
         )
+
+    @property
+    def order(self) -> int:  # type: ignore[override]
+        """Two beside a linear term, which it must then beat. Alone it holds the first order too."""
+        return 2 if self.linear.any() else 1
 
     @property
     def label(self) -> str:
