@@ -165,9 +165,7 @@ def levels(args):
     )
     for cell in CELLS:
         if args.only in cell.label:
-            runs = in_parallel(
-                partial(judge, cell), range(args.replicates), args.jobs, cell.label, None
-            )
+            runs = in_parallel(partial(judge, cell), range(args.replicates), args.jobs, cell.label, None)
             shares = (f"{100 * share:.1f}" for share in np.mean(runs, axis=0))
             print("| " + " | ".join([cell.label, *shares]) + " |", flush=True)
 

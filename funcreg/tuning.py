@@ -53,7 +53,7 @@ class Tuning:
     # Its distance takes one principal component for so many curves. Later ones belong to single training
     # curves, which would look farther apart than new ones do.
     curves_per_component: int = 5
-    # It hands a linear term half its average slope in a component with this share of the curve's variance, and
+    # It hands a linear term half its average slope in a component with this share of a curve's variance, and
     # less in smaller ones. The linear term's smooth prior would lose the slope there.
     minor_component: float = 0.1
     # It keeps one eigenfunction for so many curves, within these bounds.

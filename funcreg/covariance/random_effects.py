@@ -521,7 +521,7 @@ class ModalEffects(Effects):
         return curves.reshape(*u.shape[1:], *curves.shape[1:])
 
     def curve_variances(self, rows: Rows) -> Array:
-        """Return the (rows, R) variances of the modes of some curves' random parts given the fixed effects."""
+        """Return the (rows, R) variances of the modes of some curves' random parts, given theta."""
         pairs = zip(self.levels, self._roots, strict=True)
         loadings = [np.tensordot(x.columns[rows], root, (1, 1))[:, :, None] for x, root in pairs]
         return self._curve_covariances(rows, loadings)[:, :, 0, 0]

@@ -98,8 +98,8 @@ def _tweedie_probabilities(power: float, y: Array, mean: Array, scale: Array) ->
 def calibration(family: Family, y: Array, mean: Array, mass: Array, units: Array, bins: int) -> pd.DataFrame:
     """Compare the observed mean with the fitted one, among points with similar fitted means.
 
-    The standard error of the difference treats each of the (n,) `units`, not each point, as independent. For counts
-    it is at least that of independent points, as a bin without events shows no variation.
+    The standard error of the difference treats each of the (n,) `units`, not each point, as independent.
+    For counts it is at least that of independent points, as a bin without events shows no variation.
     """
     seen = mass > 0
     owner = pd.factorize(np.broadcast_to(units[:, None], y.shape)[seen])[0]

@@ -215,6 +215,16 @@ def test_groups_that_differ_in_one_sharp_peak_keep_their_differences():
     assert np.polyfit(heights, found, 1)[0] > 0.6
 
 
+def test_errors_of_the_groups_curves_are_as_well_judged_in_low_noise_as_in_high():
+    rng, t, subject = np.random.default_rng(0), np.linspace(0, 1, 16), np.arange(600) // 4
+    waves = np.cos(np.pi * np.outer(np.arange(3), t))
+    truth = 0.3 * rng.normal(size=(150, 3)) @ waves
+    y = truth[subject] + (0.2 + 0.8 * t) * (rng.normal(size=(600, 3)) @ waves + rng.normal(size=(600, 16)))
+    band = fr.fosr("y ~ re(g)", {"y": fr.Curves(y, t), "g": subject}).fit().conf_int("re(g)")
+    errors = (band.estimate - truth) / band.se
+    assert errors[:, :4].std() == pytest.approx(errors[:, -4:].std(), rel=0.2)
+
+
 def test_folds_keep_subjects_whole():
     folds = curves("nested").cross_validate(3).by_curve["fold"]
     assert folds.groupby(DATA["subject"]).nunique().max() == 1

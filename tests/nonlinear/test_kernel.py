@@ -89,6 +89,20 @@ def test_beside_it_the_linear_terms_hold_the_average_slope():
     np.testing.assert_allclose(found, T, atol=0.15)
 
 
+def test_the_band_of_the_linear_term_is_that_of_the_average_slope():
+    result = fitted()
+    assert factor(result).kept_slope.any()
+    np.testing.assert_allclose(result.conf_int("f(x)").se, result.sensitivity("x").se, rtol=1e-5)
+
+
+def test_alone_it_keeps_a_weak_effect_as_a_linear_term_would():
+    rng, level = np.random.default_rng(0), DATA["x"].mean(axis=1).to_numpy()
+    for noise in rng.standard_normal((4, 120)):
+        data = {"x": DATA["x"], "y": 0.2 * level + noise}
+        alone, linear = (fr.fosr(f"y ~ {term}(x)", data).fit() for term in ("nl", "f"))
+        assert alone.fittedvalues.std() > 0.3 * linear.fittedvalues.std()
+
+
 def test_it_drops_out_of_a_linear_truth():
     data, (new, truth) = draw(120, 2, 0.0)[0], draw(40, 3, 0.0)
     full, linear = (fr.fosr(formula, data).fit() for formula in (FULL, "y ~ f(x)"))
@@ -177,7 +191,7 @@ def test_it_is_saved_with_its_data_and_refuses_to_be_saved_without(tmp_path):
 
 
 def test_the_papers_penalty_takes_it():
-    assert miss(fr.fosr(FULL, DATA).fit(penalty="paper", criterion="cv")) < 0.1
+    assert miss(fr.fosr("y ~ f(x) + nl(x, k=20)", DATA).fit(penalty="paper", criterion="cv")) < 0.1
 
 
 @pytest.mark.parametrize(
