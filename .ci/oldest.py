@@ -9,3 +9,5 @@ extras = [lines for name, lines in project["optional-dependencies"].items() if n
 for line in sum(extras, project["dependencies"]):
     if bound := re.match(r"([\w.-]+)>=([\d.]+)", line):
         print(f"{bound[1]}=={bound[2]}")
+# The oldest matplotlib calls names that later releases of pyparsing deprecate, and warnings fail the tests.
+print("pyparsing<3.3")

@@ -161,7 +161,7 @@ def fosr(
     Examples
     --------
     >>> import funcreg as fr
-    >>> fr.fosr("precip ~ f(temp)**2", fr.datasets.canadian_weather()).fit().nobs
+    >>> fr.fosr("precip ~ f(temp)**2", fr.datasets.canadian_weather(monthly=True)).fit().nobs
     35
     """
     parsed, distribution = read_formula(formula), find_family(family)

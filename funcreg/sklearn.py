@@ -337,7 +337,7 @@ class FunctionalClassifier(ClassifierMixin, _Estimator):
     --------
     >>> import funcreg as fr
     >>> from funcreg.sklearn import FunctionalClassifier
-    >>> weather = fr.datasets.canadian_weather()
+    >>> weather = fr.datasets.canadian_weather(monthly=True)
     >>> wet = weather["precip"].mean(axis=1) > 2
     >>> FunctionalClassifier().fit(weather["temp"], wet).results_[True].terms
     ['Intercept', 'f(x)']
@@ -380,7 +380,7 @@ class FunctionalClassifier(ClassifierMixin, _Estimator):
         --------
         >>> import funcreg as fr
         >>> from funcreg.sklearn import FunctionalClassifier
-        >>> weather = fr.datasets.canadian_weather()
+        >>> weather = fr.datasets.canadian_weather(monthly=True)
         >>> FunctionalClassifier().fit(weather["temp"], weather["precip"].mean(axis=1) > 2).classes_
         array([False,  True])
         """
@@ -419,7 +419,7 @@ class FunctionalClassifier(ClassifierMixin, _Estimator):
         --------
         >>> import funcreg as fr
         >>> from funcreg.sklearn import FunctionalClassifier
-        >>> weather = fr.datasets.canadian_weather()
+        >>> weather = fr.datasets.canadian_weather(monthly=True)
         >>> model = FunctionalClassifier().fit(weather["temp"], weather["precip"].mean(axis=1) > 2)
         >>> model.predict_proba(weather["temp"]).shape
         (35, 2)
@@ -449,7 +449,7 @@ class FunctionalClassifier(ClassifierMixin, _Estimator):
         --------
         >>> import funcreg as fr
         >>> from funcreg.sklearn import FunctionalClassifier
-        >>> weather = fr.datasets.canadian_weather()
+        >>> weather = fr.datasets.canadian_weather(monthly=True)
         >>> model = FunctionalClassifier().fit(weather["temp"], weather["precip"].mean(axis=1) > 2)
         >>> model.predict(weather["temp"].loc[["Halifax", "Resolute"]])
         array([ True, False])

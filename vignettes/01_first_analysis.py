@@ -4,23 +4,22 @@
 # **Does a station's temperature over the year tell us how much precipitation it gets, and when?**
 #
 # The data are daily averages at 35 stations, from Ramsay and Silverman, *Functional Data Analysis* (2005).
-# Our question is about seasons, so we average them by month. Each variable is then a table with a row for
+# Our question is about seasons, so we take monthly means. Each variable is then a table with a row for
 # each station and a column for each month.
 
 # %%
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 
 import funcreg as fr
 
-daily = fr.datasets.canadian_weather()
-month = pd.date_range("2001-01-01", periods=365).month.rename("month")
-weather = {name: daily[name].T.groupby(month).mean().T for name in ("temp", "precip")}
+weather = fr.datasets.canadian_weather(monthly=True)
+print(weather["temp"].iloc[:3, :6].round(1))
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
 weather["temp"].T.plot(ax=left, legend=False, linewidth=0.6, ylabel="temperature (°C)")
 weather["precip"].T.plot(ax=right, legend=False, linewidth=0.6, ylabel="precipitation (mm a day)", logy=True)
+right.yaxis.set_major_formatter("{x:g}")
 
 # %% [markdown]
 # ## The model

@@ -3,13 +3,10 @@
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import pandas as pd
 
 import funcreg as fr
 
-daily = fr.datasets.canadian_weather()
-month = pd.date_range("2001-01-01", periods=365).month.rename("month")
-data = daily | {name: daily[name].T.groupby(month).mean().T for name in ("temp", "precip")}
+data = fr.datasets.canadian_weather(monthly=True)
 figure, (left, middle, right) = plt.subplots(1, 3, figsize=(11, 3.1), layout="constrained")
 
 regions = fr.fosr("temp ~ region", data, period=12).fit()
@@ -26,7 +23,7 @@ middle.set(
 band = res.get_prediction({"temp": data["temp"].loc[["Winnipeg"]]}).conf_int(obs=True).to_frame()
 right.fill_between(band["t"], band["lower"], band["upper"], alpha=0.2, linewidth=0, label="95% band")
 right.plot(band["t"], band["estimate"], label="predicted")
-right.plot(data["precip"].loc["Winnipeg"].transform("log"), "k.", label="Winnipeg")
+right.plot(data["precip"].loc["Winnipeg"].transform("log"), "k.", label="observed")
 right.set(title="What will a new station get?", xlabel="month", ylabel="log precipitation", ylim=(-2, 2))
 right.set_xticks(range(2, 13, 2))
 right.legend(fontsize="small", frameon=False, loc="lower center", ncols=2)

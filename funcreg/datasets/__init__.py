@@ -7,13 +7,18 @@ import pandas as pd
 __all__ = ["canadian_weather"]
 
 
-def canadian_weather() -> dict[str, pd.DataFrame | pd.Series]:
+def canadian_weather(*, monthly: bool = False) -> dict[str, pd.DataFrame | pd.Series]:
     """Return the daily weather at 35 Canadian stations, averaged over 1960 to 1994.
+
+    Parameters
+    ----------
+    monthly : bool
+        Whether to average the days of each month, which gives curves on months 1 to 12.
 
     Returns
     -------
     dict
-        ``temp`` (°C) and ``precip`` (mm) are DataFrames of stations by days 1 to 365. ``region``,
+        ``temp`` (°C) and ``precip`` (mm a day) are DataFrames of stations by days 1 to 365. ``region``,
         ``latitude`` and ``longitude`` are Series. The coordinates are as published: most are degrees and
         minutes written as a decimal, and those of Charlottetown ("Charlottvl") lie in Ontario.
 
@@ -35,4 +40,7 @@ def canadian_weather() -> dict[str, pd.DataFrame | pd.Series]:
         name: pd.DataFrame(table.filter(like=f"{name}_").to_numpy(dtype=float), table.index, days)
         for name in ("temp", "precip")
     }
+    if monthly:
+        months = pd.date_range("2001-01-01", periods=365).month.astype("int64").rename("month")
+        curves = {name: daily.T.groupby(months).mean().T for name, daily in curves.items()}
     return curves | {name: table[name] for name in ("region", "latitude", "longitude")}
