@@ -298,11 +298,8 @@ KINDS = {
 }
 
 
-def judge(cell, seed):
-    """Return the p-value of the term under study, whether a note speaks of it, and the figures of each band.
-
-    Those are the pointwise and the simultaneous coverage, the mean se, the mean squared error and the width.
-    """
+def judge_bands(cell, seed):
+    """Return each band's pointwise and simultaneous coverage, mean se, mean squared error and half width."""
     sample = draw(cell, seed)
     result = sample.model.fit(**cell.options, groups=sample.groups, seed=seed)
     t = T if sample.means.ndim == 2 else None
@@ -313,8 +310,7 @@ def judge(cell, seed):
         rows[name] = _judge(truth[None], *bands)
     prediction = result.get_prediction(sample.new, t)
     rows["mean"] = _judge(sample.means, *(prediction.conf_int(simultaneous=whole) for whole in (False, True)))
-    pvalue = result.term_tests().loc[sample.tested, "pvalue"]
-    return pvalue, any(sample.tested in note for note in result.notes if "cannot show" in note), rows
+    return rows
 
 
 def _judge(truth, pointwise, simultaneous):
