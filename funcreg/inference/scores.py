@@ -53,7 +53,8 @@ def small_sample_scores(solution: Solution, columns: Array, most: int, modes: in
 
     The variance of the contrast between a small group and the rest depends on that group's few residuals.
     They are enlarged, to turn the whole fit's critical value into that for the group's degrees of freedom.
-    As two or three curves may all be near zero at some time, they take half their shape from the other curves.
+    As two or three curves may all be near zero by chance, half their variance has the shape of the other
+    curves, and that half is never less than the variance of those.
     """
     problem, obs = solution.problem, solution.problem.curves.obs
     freedom, left = _unit_freedom(solution.problem.curves, columns)
@@ -72,6 +73,7 @@ def small_sample_scores(solution: Solution, columns: Array, most: int, modes: in
     own, weighting = obs.take(few), problem.curves.weighting.take(few)
     shapes = own.mask(np.repeat(lent[:, None], len(few), axis=1))
     sizes = np.sum(residuals[few] ** 2, axis=1) / np.maximum(np.sum(shapes**2, axis=(0, 2)), 1e-300)
+    sizes = np.maximum(sizes, 1 / (len(others) * own.weights))
     weighted = weighting.apply(shapes * np.sqrt(sizes)[:, None])
     borrowed = [own.regressors.scores(rows, own.psi.first(modes)) for rows in weighted]
     scale = np.sqrt(problem.obs.count / obs.count)

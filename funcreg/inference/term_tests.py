@@ -4,14 +4,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import chdtrc, ndtri
+from scipy.special import fdtrc, ndtri
 
 from funcreg._typing import Array
 from funcreg.covariance.weighting import Weighting
 from funcreg.design.block import Block
 from funcreg.fitting.solution import Solution
 from funcreg.inference.mixed import pooled_roots, variance_test
-from funcreg.inference.scores import error_proxies, unit_scores
+from funcreg.inference.scores import error_proxies, residual_freedom, unit_scores
 from funcreg.smoothing.penalties import AdaptivePenalty
 from funcreg.solvers.dense import DenseProblem, DenseSystem
 from funcreg.solvers.problem import NOISE_FLOOR, Problem, System
@@ -29,8 +29,10 @@ _SMALLEST = 1e-300
 
 def term_tests(solution: Solution, blocks: Sequence[Block]) -> Array:
     """Return each term's statistic, on the scale of a standard normal, and its p-value."""
-    setting = _Setting.of(solution)
-    pvalues = [variance_test(solution, blocks, b) if b.is_grouping else setting.test(b) for b in blocks]
+    setting, freedom = _Setting.of(solution), residual_freedom(solution)
+    pvalues = [
+        variance_test(solution, blocks, b) if b.is_grouping else setting.test(b, freedom) for b in blocks
+    ]
     return np.c_[-ndtri(np.clip(pvalues, _SMALLEST, 1 - 1e-12)), pvalues]
 
 
@@ -87,7 +89,7 @@ class _Setting:
         )
         return [DenseSystem(problem, penalty, positions) for penalty in penalties]
 
-    def test(self, block: Block) -> float:
+    def test(self, block: Block, freedom: float) -> float:
         """Test by the fall in penalized deviance that the term would bring, against its spread over units.
 
         The fall's expectation comes from the residuals without the term. Its variance comes from held-out
@@ -103,7 +105,7 @@ class _Setting:
             # With the diagonal, a few dominant units make the tail longer, as they should.
             skew = _skew(np.sum(between**2), np.sum(between @ between * between))
             np.fill_diagonal(between, 0)
-            pvalues.append(_tail(excess, np.sum(between**2), skew))
+            pvalues.append(_tail(excess, np.sum(between**2), skew, freedom))
         return _combine(np.array(pvalues))
 
 
@@ -125,11 +127,14 @@ def _skew(square: float, cube: float) -> float:
     return max(cube / square**1.5, 0.01) if square > _SMALLEST**0.5 else 1.0
 
 
-def _tail(excess: float, square: float, skew: float) -> float:
-    """Return the upper tail of a centred quadratic form with variance ``2 * square``, as of a chi-square."""
+def _tail(excess: float, square: float, skew: float, freedom: float) -> float:
+    """Return the upper tail of a centred quadratic form with variance ``2 * square``.
+
+    It is that of a chi-square of the same skewness, turned into an F because the variance is an estimate.
+    """
     if not square > _SMALLEST:
         return 1.0
-    return float(chdtrc(skew**-2, max(skew**-2 + excess / skew / np.sqrt(square), 0)))
+    return float(fdtrc(skew**-2, freedom * skew**-2, max(1 + excess * skew / np.sqrt(square), 0)))
 
 
 def _combine(pvalues: Array) -> float:
