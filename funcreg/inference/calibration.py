@@ -17,6 +17,8 @@ from funcreg.inference.mixed import random_variances
 from funcreg.solvers.observations import Observations
 
 _MOST_CURVES = 2000
+# With more units the mean's own variance matters less, and one draw in (units / this) gives it well enough.
+_UNITS_PER_STEP = 150
 _MOST_SCORES = 20_000
 _NODES = 101
 # The variance at a time is averaged over a window that holds about so many residuals.
@@ -66,6 +68,7 @@ def calibrate(
     """
     obs = solution.problem.curves.obs
     rows = np.argsort(obs.units, kind="stable")[spaced(len(obs.y), _MOST_CURVES)]
+    covariance = covariance.thinned(min(obs.n_units, _MOST_CURVES) // _UNITS_PER_STEP)
     times = obs.sampling.take(rows).times
     psi = functions_at(basis, times, Modes(covariance.modes, np.empty(0)))
     variances = np.empty((len(rows), obs.y.shape[1]))

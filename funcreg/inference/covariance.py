@@ -1,7 +1,7 @@
 """The covariance of the coefficients, kept as a factor, and its plain forms."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -88,6 +88,14 @@ class Covariance:
             rest = regressors.static[:, self.detailed] @ self.detail
             rows += psi.expand(np.pad(rest, [(0, 0), (0, 0), (first, 0)]))
         return rows
+
+    def thinned(self, step: int) -> "Covariance":
+        """Return a rougher estimate from one in so many draws. An exact factor is kept whole."""
+        if not self.is_sample or step < 2:
+            return self
+        scale = np.sqrt(len(self.factor) / len(self.factor[::step]))
+        detail = None if self.detail is None else self.detail[::step] * scale
+        return replace(self, factor=self.factor[::step] * scale, detail=detail)
 
     def pointwise(self, alpha: float) -> float:
         """Return the number of standard errors in a pointwise band."""

@@ -64,9 +64,11 @@ def robust_covariance(solution: Solution, design: Design, seed: int) -> Covarian
 
     first = modes if design.random else _shared_modes(needed)
     detailed = np.flatnonzero(needed > first)
+    drawn = np.arange(modes) < np.where(needed > first, modes, max(first, _LOCAL_MODES))[:, None]
     factor, detail = np.empty((count, len(theta), first)), np.empty((count, len(detailed), modes - first))
     for rows in chunks(count, theta.size, floats=2**21):
-        right = rng.standard_normal((rows.stop - rows.start, *theta.shape))
+        right = np.zeros((rows.stop - rows.start, *theta.shape))
+        right[:, drawn] = rng.standard_normal((len(right), np.count_nonzero(drawn)))
         for columns, size, gain in gains:
             own, values = right[:, columns, :size], psi[:, :size]
             change = [own.reshape(-1, size), values.T * (gain - 1) / len(gain), values]

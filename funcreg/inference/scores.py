@@ -35,12 +35,17 @@ def unit_scores(problem: Problem, residuals: Array, most: int, modes: int | None
     curves = problem.curves
     if curves.crossed:
         return crossed_scores(curves, residuals, most)[..., :modes]
-    units, count = curves.obs.units, curves.obs.n_units
-    if count > most:
-        units = np.where(np.random.default_rng(0).random(count)[units] < 0.5, units % most, -1 - units % most)
-    return curves.unit_scores(curves.weigh(residuals), units, modes) * np.sqrt(
-        problem.obs.count / curves.obs.count
-    )
+    obs, units = curves.obs, curves.obs.units
+    weighted = curves.weigh(residuals) * np.sqrt(problem.obs.count / obs.count)
+    if obs.n_units <= most:
+        return curves.unit_scores(weighted, units, modes)
+    weighted *= np.where(np.random.default_rng(0).random(obs.n_units) < 0.5, 1, -1)[units, None]
+    if obs.regressors.varying is not None:
+        return curves.unit_scores(weighted, units % most, modes)
+    # One product for each merged unit spares forming every curve's scores.
+    by_mode = obs.psi.first(modes or obs.psi.size).contract(weighted)
+    members = np.split(np.argsort(units % most), np.cumsum(np.bincount(units % most))[:-1])
+    return np.array([obs.regressors.static[rows].T @ by_mode[rows] for rows in members])
 
 
 def jackknife_scores(solution: Solution, most: int, modes: int | None = None) -> Array:
