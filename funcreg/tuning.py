@@ -73,9 +73,6 @@ class Tuning:
     # rough, as measured in a window of so many times the fit's resolution. That makes them hold at a peak.
     even_share: float = 0.2
     local_width: float = 0.5
-    # A very small group's variance has so many times its own degrees of freedom, once half its course over
-    # time comes from the other curves. Smooth errors, whose size a curve measures worst, allow no more.
-    borrowed_freedom: float = 1.5
     # The rest decide only whether a note is given, and are set so that false alarms are rare.
     # A few curves dominate if they hold this share of a variable's variation, and the gap between their log
     # distance from the median and the next one is so many times the length of the others' tail.

@@ -3,7 +3,7 @@
 docs/inference.md describes the checks, and ``benchmarks/notes.py`` measures how often they speak.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
@@ -16,6 +16,7 @@ from funcreg.data import Dataset
 from funcreg.data.notes import Note
 from funcreg.design.build import refined
 from funcreg.design.design import Design
+from funcreg.design.functions import Waves
 from funcreg.exceptions import DataError, ModelError
 from funcreg.fitting.paper import EXACT
 from funcreg.fitting.recipe import Recipe
@@ -308,11 +309,26 @@ def _counts(most: int) -> list[int]:
     return sorted({min(count, most) for count in (3, 12, 50, 200)} - {0})
 
 
+def _projection(obs: Observations, cells: Array, counts: Array) -> Callable[[Array], Array]:
+    """Return the projection on the response's basis, for curves summed in cells that hold so many points."""
+    if isinstance(obs.psi, Waves) and np.all(counts == 1):
+        return lambda rows: obs.psi.expand(obs.psi.contract(rows)) / len(counts)
+    if obs.sampling.times.ndim == 1:
+        psi = obs.psi.values
+    else:
+        psi, seen = np.zeros((len(counts), obs.psi.size)), obs.mass > 0
+        for rows in chunks(len(seen), seen.shape[1] * obs.psi.size):
+            np.add.at(psi, cells[rows][seen[rows]], obs.psi.take(rows).values[seen[rows]])
+        psi /= counts[:, None] * len(seen)
+    axes = _axes(psi * np.sqrt(counts)[:, None])
+    return lambda rows: rows @ axes @ axes.T
+
+
 def _response_share(sample: _Sample) -> float:
     """Return what the design's columns explain of the residuals' part that is too rough for the basis."""
     obs, seen = sample.obs, sample.obs.mass > 0
     if obs.sampling.times.ndim == 1:
-        cells, psi = np.broadcast_to(np.arange(seen.shape[1]), seen.shape), obs.psi.values
+        cells = np.broadcast_to(np.arange(seen.shape[1]), seen.shape)
     else:
         times, count = np.nan_to_num(obs.sampling.times), 2 * _FINER * obs.psi.size
         cells = np.searchsorted(np.quantile(times[seen], np.linspace(0, 1, count + 1)[1:-1]), times)
@@ -322,16 +338,11 @@ def _response_share(sample: _Sample) -> float:
         return np.bincount(places, values[seen], len(seen) * (cells.max() + 1)).reshape(len(seen), -1)
 
     counts = np.maximum(by_cell(np.ones(seen.shape)).mean(axis=0), 1e-9)
-    if obs.sampling.times.ndim == 2:
-        psi = np.zeros((len(counts), obs.psi.size))
-        for rows in chunks(len(seen), seen.shape[1] * obs.psi.size):
-            np.add.at(psi, cells[rows][seen[rows]], obs.psi.take(rows).values[seen[rows]])
-        psi /= counts[:, None] * len(seen)
-    held = _axes(psi * np.sqrt(counts)[:, None])
+    held = _projection(obs, cells, counts)
 
     def products(values: Array) -> Array:
         rough = by_cell(values) / np.sqrt(counts)
-        rough -= rough @ held @ held.T
+        rough -= held(rough)
         return rough @ rough.T
 
     shares, static = [0.0], obs.regressors.static

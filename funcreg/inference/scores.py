@@ -10,7 +10,6 @@ from funcreg.design.block import Block
 from funcreg.fitting.solution import Solution
 from funcreg.inference.crossed import crossed_scores
 from funcreg.solvers.problem import Problem, System
-from funcreg.tuning import TUNING
 
 # A unit with less leverage than this never rests on few others.
 _SMALL_LEVERAGE = 0.05
@@ -65,7 +64,6 @@ def small_sample_scores(solution: Solution, columns: Array, most: int, modes: in
     freedom, left = _unit_freedom(solution.problem.curves, columns)
     is_few = (freedom < _FEW) & (not obs.is_clustered and obs.y.shape[1] > 1)
     is_few &= 2 * is_few.sum() <= len(is_few)
-    freedom = np.where(is_few, TUNING.borrowed_freedom * freedom, freedom)
     # The jackknife has already enlarged the variance by 1 / left.
     factors = stdtrit(freedom, 0.975) / stdtrit(residual_freedom(solution), 0.975) * np.sqrt(left)
     residuals = solution.held_out * np.maximum(factors, 1)[obs.units, None]
