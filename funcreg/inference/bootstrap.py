@@ -34,15 +34,22 @@ def bootstrap_covariance(
 def _replicate(fit: Fit, seed: np.random.SeedSequence) -> Array:
     obs, recipe = fit.observations, fit.recipe
     rng = np.random.default_rng(seed)
-    weights = rng.exponential(size=obs.n_units)[fit.units]
+    of_units = rng.exponential(size=obs.n_units)[fit.units]
+    levels = find_levels(fit.design.blocks, obs.regressors)
     # Crossed groups are each resampled, as in Owen and Eckles (2012).
-    for level in find_crossed(find_levels(fit.design.blocks, obs.regressors), obs.units):
-        weights *= rng.exponential(size=level.size)[level.codes]
+    own = {x.name: rng.exponential(size=x.size)[x.codes] for x in find_crossed(levels, obs.units)}
+    weights = np.prod([of_units, *own.values()], axis=0)
     weights *= (1 if fit.weights is None else fit.weights) / weights.mean()
+    # A group's weight must divide the variance of its own curve too, or that curve would absorb the change.
+    random = tuple(
+        term._replace(columns=term.columns / np.sqrt(own.get(block.factors[0], of_units))[:, None])
+        for block, term in zip(fit.design.random, obs.regressors.random, strict=True)
+    )
     if fit.estimate.weighting == "kernel" and recipe.family.is_linear:
         recipe = replace(recipe, nu=fit.errors.nu)
     with one_thread():
-        obs = (
-            observe(recipe, fit.design, fit.sample, weights) if obs.pooled else replace(obs, weights=weights)
-        )
+        if obs.pooled:
+            obs = observe(recipe, fit.design, fit.sample, weights)
+        else:
+            obs = replace(obs, weights=weights, regressors=replace(obs.regressors, random=random))
         return solve(recipe, fit.design, obs)[0].theta(fit.design.blocks)[: obs.regressors.n_fixed]
