@@ -68,7 +68,7 @@ class Tuning:
     # With none they miss in directions where the predictors hardly vary, and with one they find little.
     prior_doubt: float = 0.5
     # The prior of a product's shape is not learned and is rougher than most, so bands count this share of it.
-    product_share: float = 0.5
+    product_share: float = 0.25
     # Bands spread this share of the smoothing bias evenly over time, and put the rest where the estimate is
     # rough, as measured in a window of so many times the fit's resolution. That makes them hold at a peak.
     even_share: float = 0.2

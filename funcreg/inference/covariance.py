@@ -15,6 +15,8 @@ from funcreg.design.regressors import Regressors
 from funcreg.exceptions import ModelError
 from funcreg.fitting.solution import Solution
 from funcreg.inference.scores import jackknife_scores, residual_freedom, score_spread
+from funcreg.solvers.dense import DenseProblem
+from funcreg.solvers.problem import Problem
 
 DRAWS = 800
 # Fewer draws are made of very many coefficients, to keep to about so many numbers.
@@ -24,6 +26,8 @@ DRAW_TOLERANCE = 2e-2
 # Up to this many coefficients the model-based covariance is exact, and beyond it sampled.
 _EXACT_COEFFICIENTS = 2500
 _EXACT_UNITS = 2000
+# Its draws allow for each curve's own gaps while their precisions hold at most so many numbers.
+_ROOT_FLOATS = 2**23
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,12 +165,27 @@ def model_covariance(solution: Solution, blocks: Sequence[Block], seed: int) -> 
         inverse = system.solve(np.eye(size).reshape(size, *shape), 1e-7).reshape(size, size)
         root = gram_root((inverse + inverse.T) / 2).reshape(size, *shape)
         return in_modes(solution, root * spread, np.inf, False, seed)
-    count, parts = count_draws(size), []
-    for rows in chunks(count, size):
-        right = system.draw_scores(rng, rows.stop - rows.start)
+    count, parts, obs, roots = count_draws(size), [], solution.problem.obs, _own_roots(solution.problem)
+    for rows in chunks(count, size + obs.y.size):
+        if roots is None:
+            right = system.draw_scores(rng, rows.stop - rows.start)
+        else:
+            noise = roots @ rng.standard_normal((*obs.y.shape, rows.stop - rows.start))
+            right = obs.score(np.moveaxis(noise, 2, 0))
         right += np.sqrt(system.penalty) * rng.standard_normal(right.shape)
         parts.append(system.solve(right, DRAW_TOLERANCE) * spread)
     return in_modes(solution, np.concatenate(parts), np.inf, True, seed)
+
+
+def _own_roots(problem: Problem) -> Array | None:
+    """Return (n, m, m) roots of the curves' precisions, if the solver would draw from their mean alone."""
+    obs, points = problem.obs, problem.obs.y.shape[1]
+    is_mean = problem.weighting.is_shared and obs.sampling.times.ndim == 1
+    if is_mean or isinstance(problem, DenseProblem) or obs.y.size * points > _ROOT_FLOATS:
+        return None
+    unit = obs.mask(np.repeat(np.eye(points)[:, None], len(obs.y), axis=1))
+    values, vectors = np.linalg.eigh(problem.weighting.apply(unit).swapaxes(0, 1))
+    return vectors * np.sqrt(np.maximum(values, 0))[:, None]
 
 
 def cluster_covariance(solution: Solution, blocks: Sequence[Block], seed: int) -> Covariance:

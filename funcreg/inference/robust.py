@@ -39,8 +39,10 @@ def robust_covariance(solution: Solution, design: Design, seed: int) -> Covarian
     if isinstance(chosen, AdaptivePenalty) and is_chosen:
         noise = chosen.noise
         parameters, doubt = _plausible(solution, chosen)
-        penalty = chosen.prior.precision(parameters) * noise
-        wider = penalty * np.exp(-TUNING.prior_doubt * doubt)
+        penalty = chosen.prior.precision(parameters + chosen.correction) * noise
+        # Shrinking beyond the likelihood's choice may help prediction, but is no evidence of a small effect.
+        likeliest = chosen.prior.precision(parameters) * noise
+        wider = np.minimum(penalty, likeliest) * np.exp(-TUNING.prior_doubt * doubt)
     else:
         penalty, wider, noise = system.penalty, system.penalty, score_spread(solution) ** 2
     noise = np.broadcast_to(noise, penalty.shape) * design_effects(solution, design.fixed)[:, None]
@@ -99,7 +101,7 @@ def _bias_variance(information: Array, penalty: Array, other: Array) -> Array:
 
 
 def _plausible(solution: Solution, penalty: AdaptivePenalty) -> tuple[Array, Array]:
-    """Return the parameters of a prior under which every term is active, and a weak effect is not none.
+    """Return the likeliest parameters under which every term is active, and a weak effect is not none.
 
     With them comes the posterior standard deviation of each coefficient's log precision.
     """
@@ -114,11 +116,11 @@ def _plausible(solution: Solution, penalty: AdaptivePenalty) -> tuple[Array, Arr
     # The tilt makes the prior of each term's standard deviation flat, in place of that of its logarithm.
     found = maximize(problem.marginal(last, 0.0 if is_measured else None), prior, start, tilt=1.0)[0]
     if not found.coordinates:
-        return penalty.parameters, np.zeros(1)
+        return start, np.zeros(1)
     root = np.linalg.cholesky(2 * np.linalg.inv(found.derivatives()[1]))
     by_column, by_mode = prior.slopes(found.parameters, found.coordinates)
     variances = sum(((by_column.T * step) @ by_mode) ** 2 for step in root.T)
-    return found.parameters + penalty.correction, np.sqrt(variances)
+    return found.parameters, np.sqrt(variances)
 
 
 def _needed_modes(design: Design, information: Array, scores: Array, penalty: Array) -> Array:

@@ -4,8 +4,8 @@ from scipy import stats
 from synthetic import sample
 
 import funcreg as fr
-from funcreg.inference import covariance
-from funcreg.inference.robust import _quantiles
+from funcreg.inference import covariance, robust
+from funcreg.tuning import TUNING
 
 pytestmark = pytest.mark.filterwarnings("ignore::funcreg.FuncregWarning")
 T = np.linspace(0, 1, 7)
@@ -63,11 +63,9 @@ def test_bands_follow_from_cov_params(cov_type):
 
 def test_simultaneous_critical_value_is_the_quantile_of_the_maximum():
     res = fr.fosr("y ~ age", sample(40, m=7), k=7).fit(cov_type="model")
-    design, factor = res._fit.design, res._analysis.covariance().factor
-    rows = factor[:, 1] @ design.response.basis(T).T
-    draws = np.random.default_rng(1).multivariate_normal(0 * T, rows.T @ rows, 50_000) / np.linalg.norm(
-        rows, axis=0
-    )
+    psi = res._fit.design.response.basis(T)
+    matrix = psi @ res.cov_params().to_numpy()[7:, 7:] @ psi.T
+    draws = np.random.default_rng(1).multivariate_normal(0 * T, matrix, 50_000) / np.sqrt(np.diag(matrix))
     band = res.conf_int("age", simultaneous=True)
     assert (band.upper - band.estimate) / band.se == pytest.approx(
         np.quantile(np.abs(draws).max(axis=1), 0.95), abs=0.15
@@ -79,27 +77,56 @@ def test_bands_repeat_with_a_seed_and_nest():
     first, again, other = (model.fit(seed=seed).conf_int("f(x)", simultaneous=True) for seed in (0, 0, 1))
     np.testing.assert_array_equal(first.upper, again.upper)
     assert not np.array_equal(first.upper, other.upper)
-    np.testing.assert_allclose(first.se, other.se, rtol=0.3)
+    np.testing.assert_allclose(first.se, other.se, rtol=0.15)
     res = model.fit()
     uppers = [res.conf_int("f(x)", alpha, whole).upper for alpha, whole in ((0.2, False), (0.05, False))]
     uppers += [first.upper, res.conf_int("f(x)", 1e-5, True).upper]
     assert np.all(np.diff(uppers, axis=0) > 0)
 
 
-def test_an_idle_term_still_has_a_band():
+def test_an_inactive_term_still_has_a_band():
     res = fr.fosr("y ~ f(x) + f(z)**2", sample(30), max_products=10).fit()
     band = res.conf_int("f(z):f(z)", s=T, t=T)
     assert not band.estimate.any() and np.all(band.se > 0)
 
 
-def test_posterior_quantiles_of_a_normal_density():
-    found = _quantiles(lambda x: ((x + 4) / 0.7) ** 2, 2.0)
-    np.testing.assert_allclose(found, stats.norm(-4, 0.7).ppf((np.arange(8) + 0.5) / 8), atol=0.05)
+def test_leaving_out_faint_coefficients_keeps_the_bands(monkeypatch):
+    monkeypatch.setattr(covariance, "_LEAST_DRAWS", covariance.DRAWS)
+    # Where a function counts as rough depends a little on the modes that are kept.
+    monkeypatch.setattr(TUNING, "even_share", 1.0)
+    data = sample(30, m=150)
+    model = fr.fosr("y ~ age + f(z)", {**data, "z": data["z"].iloc[:, ::4]})
+    short = model.fit()
+    assert short._analysis.covariance().detail is not None
+    monkeypatch.setattr(robust, "_FEW_COEFFICIENTS", np.inf)
+    whole = model.fit()
+    for term in whole.terms:
+        ratios = short.conf_int(term).se / whole.conf_int(term).se
+        assert np.mean(ratios) == pytest.approx(1, abs=0.06), term
+    ratios = short.get_prediction(model.data).se / whole.get_prediction(model.data).se
+    assert np.mean(np.asarray(ratios)) == pytest.approx(1, abs=0.04)
+
+
+def test_copies_within_groups_do_not_narrow_the_bands():
+    data = sample(40, m=8)
+    rows = np.repeat(np.arange(40), 5)
+    copies = {name: data[name].iloc[rows].reset_index(drop=True) for name in ("y", "age")}
+    once = fr.fosr("y ~ age", data).fit().conf_int("age").se
+    model = fr.fosr("y ~ age", copies)
+    assert np.mean(model.fit(groups=rows).conf_int("age").se / once) == pytest.approx(1, abs=0.15)
+    assert np.mean(model.fit().conf_int("age").se / once) < 0.65
+
+
+def test_merged_units_keep_the_sandwich(monkeypatch):
+    model = fr.fosr("y ~ age", sample(1200, m=5))
+    exact = model.fit(lam=1e-6).conf_int("age", cov_type="cluster").se
+    monkeypatch.setattr(covariance, "_EXACT_UNITS", 500)
+    np.testing.assert_allclose(model.fit(lam=1e-6).conf_int("age", cov_type="cluster").se, exact, rtol=0.1)
 
 
 def test_bootstrap_agrees_with_the_sandwich_and_not_with_the_number_of_jobs():
     res = fr.fosr("y ~ age", sample(150, m=6)).fit(lam=1e-6)
-    booted = res.bootstrap(200)
+    booted = res.bootstrap(120)
     assert "bootstrap" in str(booted.summary())
     for term in res.terms:
         np.testing.assert_allclose(
@@ -109,26 +136,36 @@ def test_bootstrap_agrees_with_the_sandwich_and_not_with_the_number_of_jobs():
     np.testing.assert_allclose(alone, shared, rtol=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("formula", "options"), [("y ~ age + re(subject)", {}), ("count ~ f(x)", {"family": "poisson"})]
-)
-def test_bootstrap_of_groups_and_families(formula, options):
-    res = fr.fosr(formula, sample(45, m=6), **options).fit()
-    ratio = res.bootstrap(12).conf_int(res.terms[1]).se / res.conf_int(res.terms[1]).se
-    assert 0.2 < np.median(ratio) < 5
+def test_bootstrap_resamples_whole_groups():
+    """With a predictor that is constant within groups, the groups' means are the independent data."""
+    rng, subject = np.random.default_rng(0), np.repeat(np.arange(40), 6)
+    dose = rng.normal(size=40)
+    y = (dose + rng.normal(size=40))[subject] + 0.3 * rng.normal(size=240)
+    res = fr.fosr("y ~ dose + re(subject)", {"y": y, "dose": dose[subject], "subject": subject}).fit()
+    expected = stats.linregress(dose, y.reshape(40, 6).mean(axis=1)).stderr
+    assert res.bootstrap(50).conf_int("dose").se == pytest.approx(expected, rel=0.3)
+
+
+def test_bootstrap_of_counts_gives_the_poisson_standard_error():
+    rng, treated = np.random.default_rng(0), np.arange(200) % 2
+    y = rng.poisson(np.exp(1 + 0.5 * treated))
+    res = fr.fosr("y ~ treated", {"y": y, "treated": treated}, family="poisson").fit()
+    expected = np.sqrt(np.sum(1 / np.bincount(treated, y)))
+    assert res.bootstrap(60).conf_int("treated").se == pytest.approx(expected, rel=0.25)
 
 
 def test_sufficient_statistics_give_the_same_uncertainty(monkeypatch):
     model = fr.fosr("y ~ age + w", sample(900, m=6))
     whole = model.fit()
-    monkeypatch.setattr("funcreg.estimation.observations.SAMPLE_CURVES", 400)
-    summarized = model.fit()
-    assert summarized._fit.observations.summary
-    np.testing.assert_allclose(summarized.conf_int("age").se, whole.conf_int("age").se, rtol=0.25)
-    np.testing.assert_allclose(summarized.rsquared_by_time(), whole.rsquared_by_time(), atol=2e-3)
-    np.testing.assert_allclose(summarized.influence()["rmse"], whole.influence()["rmse"], rtol=0.05)
-    assert summarized.term_tests().pvalue["age"] < 1e-3 < summarized.term_tests().pvalue["w"]
-    assert 0.2 < np.median(summarized.bootstrap(10).conf_int("age").se / whole.conf_int("age").se) < 2
+    monkeypatch.setattr("funcreg.solvers.observations.SAMPLE_CURVES", 400)
+    pooled = model.fit()
+    assert pooled._fit.observations.pooled
+    np.testing.assert_allclose(pooled.conf_int("age").se, whole.conf_int("age").se, rtol=0.25)
+    np.testing.assert_allclose(pooled.rsquared_by_time(), whole.rsquared_by_time(), atol=2e-3)
+    np.testing.assert_allclose(pooled.influence()["rmse"], whole.influence()["rmse"], rtol=0.05)
+    assert pooled.term_tests().pvalue["age"] < 1e-3 < pooled.term_tests().pvalue["w"]
+    booted = model.fit(lam=1e-6).bootstrap(60).conf_int("age").se
+    np.testing.assert_allclose(booted, model.fit(lam=1e-6).conf_int("age", cov_type="cluster").se, rtol=0.3)
 
 
 @pytest.mark.parametrize("alpha", [0, 1, 95, "0.05", np.nan])

@@ -123,3 +123,11 @@ def test_too_few_products_are_noted():
     (note,) = notes("y ~ f(x)**2", {"y": y, "x": x}, max_products=3)
     assert "max_products" in note
     assert not notes("y ~ f(x)**2", {"y": y, "x": x})
+
+
+@pytest.mark.parametrize(("n", "each", "is_noted"), [(35, 1, True), (120, 1, False), (120, 4, True)])
+def test_a_surface_that_few_subjects_cannot_show_is_noted(n, each, is_noted):
+    groups = np.arange(n) // each if each > 1 else None
+    found = fr.fosr("y ~ f(x)**2 + z", linear(n)).fit(groups=groups).notes
+    words = f"{n // each} subjects cannot show the fine detail of f(x):f(x)"
+    assert any(words in note for note in found) == is_noted
