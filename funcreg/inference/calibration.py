@@ -77,7 +77,7 @@ def calibrate(
         variances[part] = np.einsum("rnm,rnm->nm", errors, errors)
     optimism = np.sqrt(1 + tuned / (obs.units.max() + 1))
     if not solution.family.is_linear:
-        parts = [solution.held_out] + [solution.remainder] * (solution.remainder is not None)
+        parts = [part for part in (solution.held_out, solution.remainder) if part is not None]
         return tuple(_from_residuals(obs, rows, _deviances(solution, part) * optimism, 0.0) for part in parts)
     if solution.remainder is None:
         return (_from_residuals(obs, rows, solution.held_out * optimism, variances),)

@@ -135,7 +135,7 @@ def _needed_modes(design: Design, information: Array, scores: Array, penalty: Ar
         parts = own, own * information[block.columns, :1]
         shares = np.maximum(*(part / (part.sum() or 1) for part in parts))
         ordered = np.sort(shares, axis=None)
-        least = ordered[min(np.searchsorted(np.cumsum(ordered), _NEGLIGIBLE_SHARE), len(ordered) - 1)]
+        least = ordered.take(np.searchsorted(np.cumsum(ordered), _NEGLIGIBLE_SHARE), mode="clip")
         needed[block.columns] = np.max((shares >= least) * np.arange(1, size + 1), axis=1)
     return np.where(needed > 0.8 * size, size, needed)
 

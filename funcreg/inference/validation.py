@@ -117,7 +117,8 @@ def _mean_curve(fit: Fit, training: Training, test: Dataset, at: Array) -> Array
         values = values + half * (np.bincount(cells, values) == 0)[cells]
         values = values - half * (np.bincount(cells, values != family.kind.high) == 0)[cells]
     centres, means = (np.bincount(cells, mass * x)[totals > 0] / totals[totals > 0] for x in (points, values))
-    if (offset := outcome.offset(training.data, times)) is None:
+    offset, ahead = outcome.offset(training.data, times), outcome.offset(test, at)
+    if offset is None or ahead is None:
         return np.atleast_2d(np.interp(at, centres, means))
     levels = family.levels(values, mass, np.broadcast_to(offset, seen.shape)[seen], cells)
-    return family.mean(np.interp(at, centres, levels[totals > 0]) + outcome.offset(test, at))
+    return family.mean(np.interp(at, centres, levels[totals > 0]) + ahead)

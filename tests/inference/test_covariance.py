@@ -95,7 +95,8 @@ def test_leaving_out_faint_coefficients_keeps_the_bands(monkeypatch):
     # Where a function counts as rough depends a little on the modes that are kept.
     monkeypatch.setattr(TUNING, "even_share", 1.0)
     data = sample(30, m=150)
-    model = fr.fosr("y ~ age + f(z)", {**data, "z": data["z"].iloc[:, ::4]})
+    data["z"] = data["z"].iloc[:, ::4]
+    model = fr.fosr("y ~ age + f(z)", data)
     short = model.fit()
     assert short._analysis.covariance().detail is not None
     monkeypatch.setattr(robust, "_FEW_COEFFICIENTS", np.inf)
@@ -103,7 +104,7 @@ def test_leaving_out_faint_coefficients_keeps_the_bands(monkeypatch):
     for term in whole.terms:
         ratios = short.conf_int(term).se / whole.conf_int(term).se
         assert np.mean(ratios) == pytest.approx(1, abs=0.06), term
-    ratios = short.get_prediction(model.data).se / whole.get_prediction(model.data).se
+    ratios = short.get_prediction(data).conf_int().se / whole.get_prediction(data).conf_int().se
     assert np.mean(np.asarray(ratios)) == pytest.approx(1, abs=0.04)
 
 
@@ -111,10 +112,14 @@ def test_copies_within_groups_do_not_narrow_the_bands():
     data = sample(40, m=8)
     rows = np.repeat(np.arange(40), 5)
     copies = {name: data[name].iloc[rows].reset_index(drop=True) for name in ("y", "age")}
-    once = fr.fosr("y ~ age", data).fit().conf_int("age").se
-    model = fr.fosr("y ~ age", copies)
-    assert np.mean(model.fit(groups=rows).conf_int("age").se / once) == pytest.approx(1, abs=0.15)
-    assert np.mean(model.fit().conf_int("age").se / once) < 0.65
+
+    def ratio(groups, lam):
+        once = fr.fosr("y ~ age", data).fit(lam=lam).conf_int("age").se
+        return np.mean(fr.fosr("y ~ age", copies).fit(groups=groups, lam=lam).conf_int("age").se / once)
+
+    assert ratio(rows, 1e-6) == pytest.approx(1, abs=0.05)
+    assert ratio(None, 1e-6) == pytest.approx(5**-0.5, abs=0.07)
+    assert ratio(rows, None) > 0.95
 
 
 def test_merged_units_keep_the_sandwich(monkeypatch):
