@@ -131,7 +131,7 @@ class Design:
         """Cut the subjects into chunks whose curves and columns are small enough to copy."""
         points = sum(variable.values.shape[1] for variable in data.curves.values())
         columns = sum(block.width * (times.shape[-1] if block.varies_in_time else 1) for block in self.fixed)
-        return list(chunks(len(data), min(points + columns, _CHUNK_FLOATS // 32), _CHUNK_FLOATS))
+        return list(chunks(len(data), min(points, _CHUNK_FLOATS // 32) + columns, _CHUNK_FLOATS))
 
     def regressors_of(self, data: Dataset, times: Array, rows: slice) -> Regressors:
         """Return the regressors of one chunk."""

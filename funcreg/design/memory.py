@@ -10,10 +10,11 @@ from funcreg.design.design import Design
 from funcreg.exceptions import ModelError
 
 # How many arrays a fit holds at its peak, as measured: of the response's points, of the curves' columns,
-# of the coefficients, and of columns by columns.
-_POINT_COPIES, _COLUMN_COPIES, _COEFFICIENT_COPIES, _SQUARE_COPIES = 14, 5, 20, 12
+# of the coefficients, and of columns by columns. The first is for a family or gaps; other fits need half.
+_POINT_COPIES, _COLUMN_COPIES, _COEFFICIENT_COPIES, _SQUARE_COPIES = 22, 5, 20, 12
 # The columns that vary in time are held whole, and once more in folds.
 _VARYING_COPIES = 3
+_MAX_PAPER_COEFFICIENTS = 4000
 _UNKNOWN_MEMORY = 16 * 2**30
 
 
@@ -29,11 +30,23 @@ def memory_limit() -> int:
     return min(limits, default=_UNKNOWN_MEMORY)
 
 
+def check_paper_size(columns: int, functions: int) -> None:
+    """Refuse more coefficients than the paper's penalty can take, as it needs them all in one system."""
+    if columns * functions > _MAX_PAPER_COEFFICIENTS:
+        raise ModelError(
+            f"The model is too large: {columns:,} columns times {functions} response functions make "
+            f"{columns * functions:,} coefficients in one system, and the limit is "
+            f"{_MAX_PAPER_COEFFICIENTS:,}. Lower k (the response basis), k in f() or hist(), or the order."
+        )
+
+
 def check_size(design: Design, values: Array, is_pooled: bool) -> None:
     """Refuse a model for (n, m) response values, naming the remedy for its largest part."""
     count, points = values.shape
     varying = sum(block.width for block in design.fixed if block.varies_in_time)
     width, size = sum(block.width for block in design.fixed), design.response.basis.size
+    if design.paper:
+        check_paper_size(width, size)
     held = 0 if is_pooled else count
     floats = {
         "Fit a random sample of the curves, or average neighbouring times": _POINT_COPIES * held * points,
@@ -44,7 +57,7 @@ def check_size(design: Design, values: Array, is_pooled: bool) -> None:
     }
     if (needed := 8 * sum(floats.values())) > memory_limit():
         raise ModelError(
-            f"The model is too large: {count:,} curves of {points:,} points and {width:,} columns need about "
+            f"The model is too large: {count:,} curves of {points:,} points and {width:,} columns may need "
             f"{needed / 1e9:.1f} GB, and this machine has {memory_limit() / 1e9:.1f} GB. "
             f"{max(floats, key=floats.__getitem__)}."
         )

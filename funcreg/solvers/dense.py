@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 from funcreg._linalg import chunks, gram_root
 from funcreg._typing import Array
-from funcreg.exceptions import ModelError
+from funcreg.design.memory import check_paper_size
 from funcreg.solvers.equations import Equations, Factorization, accumulate, curve_designs
 from funcreg.solvers.groups import Groups, find_groups
 from funcreg.solvers.noise import ScoreNoise, ScoreSample
@@ -18,7 +18,6 @@ from funcreg.solvers.problem import Evidence, Marginal, Pair, Problem, System
 
 # Of one system. Cross-validation holds about fifteen matrices of that size.
 MAX_COEFFICIENTS = 2500
-_MAX_PAPER_COEFFICIENTS = 4000
 # Coefficients are left at zero while their degrees of freedom add up to less than this share of the rest.
 _NEGLIGIBLE_SHARE = 0.01
 # But none that has more edf than this, however many others there are: the data do speak of it.
@@ -244,13 +243,7 @@ class PaperProblem(DenseProblem):
 
     def system(self, penalty: Array, start: Array | None = None, tolerance: float = 1e-8) -> "DenseSystem":
         """Solve at a penalty."""
-        if penalty.size > _MAX_PAPER_COEFFICIENTS:
-            raise ModelError(
-                f"The model is too large: {len(penalty):,} columns times {penalty.shape[1]} response "
-                f"functions make {penalty.size:,} coefficients in one system, and the limit is "
-                f"{_MAX_PAPER_COEFFICIENTS:,}. Lower k (the response basis), k in f() or hist(), "
-                "or the order."
-            )
+        check_paper_size(*penalty.shape)
         return PaperSystem(self, penalty, np.arange(self._axes.shape[1] * penalty.shape[1]))
 
 

@@ -187,8 +187,9 @@ def observe_pooled(design: Design, data: Dataset, weights: Array | None) -> Obse
     ]
 
     def sums(rows: slice) -> tuple[Array, Array]:
-        block = np.hstack([design.regressors_of(data, times, rows).static, values[rows]])
-        block -= shift
+        static, block = design.regressors_of(data, times, rows).static, np.empty((len(mass[rows]), width))
+        np.subtract(static, shift[: design.width], out=block[:, : design.width])
+        np.subtract(values[rows], shift[design.width :], out=block[:, design.width :])
         total = mass[rows] @ block
         if weights is not None:
             block *= np.sqrt(mass[rows])[:, None]

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
+from scipy.fft import irfft, next_fast_len, rfft
 from scipy.interpolate import CubicHermiteSpline, PPoly
 
 from funcreg._linalg import chunks
@@ -24,6 +25,8 @@ from funcreg.terms.variables import Argument, evaluate_curves
 
 # The default basis has a function for each lag, as far as so many features in all allow.
 _FEATURES, _SMALLEST, _LARGEST = 2 * 10**7, 14, 120
+# With more lags than this, a convolution is quicker than reading each curve at each lag.
+_FEW_LAGS = 250
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,16 +163,55 @@ class LagFactor(HistoricalFactor):
         return (weights * (1 - share) / 2) @ values, (weights * share / 2) @ values
 
     def _window_integrals(self, lines: Polylines, times: Array, known_until: Array) -> Array:
+        if (
+            len(self.lags) > _FEW_LAGS
+            and _is_even_pair(lines.times, times)
+            and times[0] == self.source.domain[0]
+        ):
+            return self._convolved(lines.values, times)
         near, far = self._panel_weights
         result = np.empty((len(lines.values), times.shape[-1], near.shape[1]))
         for rows in chunks(len(result), times.shape[-1] * len(self.lags), floats=2**18):
             own = Polylines(lines.times if len(lines.times) == 1 else lines.times[rows], lines.values[rows])
-            at, until = (array[None] if array.ndim == 1 else array[rows] for array in (times, known_until))
-            known = own.last_point(until)
-            points = np.minimum(at[..., None] - self.lags, pick(own.times, np.maximum(known, 0))[..., None])
-            values = own.at(points.reshape(len(points), -1)).reshape(-1, *points.shape[1:])
-            # The share of each panel that lies inside the domain, once the curve has begun.
-            inside = ((at - self.source.domain[0])[..., None] - self.lags[:-1]) / np.diff(self.lags)
-            inside = np.clip(inside, 0, 1) * (known >= 0)[..., None]
-            result[rows] = (values[..., :-1] * inside) @ near + (values[..., 1:] * inside) @ far
+            for part in chunks(times.shape[-1], len(self.lags), floats=2**18):
+                at, until = (x[None, part] if x.ndim == 1 else x[rows, part] for x in (times, known_until))
+                known = own.last_point(until)
+                latest = pick(own.times, np.maximum(known, 0))
+                points = np.minimum(at[..., None] - self.lags, latest[..., None])
+                values = own.at(points.reshape(len(points), -1)).reshape(-1, *points.shape[1:])
+                # The share of each panel that lies inside the domain, once the curve has begun.
+                inside = ((at - self.source.domain[0])[..., None] - self.lags[:-1]) / np.diff(self.lags)
+                inside = np.clip(inside, 0, 1) * (known >= 0)[..., None]
+                result[rows, part] = (values[..., :-1] * inside) @ near + (values[..., 1:] * inside) @ far
         return result
+
+    def _convolved(self, values: Array, times: Array) -> Array:
+        """Return the same integrals of complete curves, read at their own even times, by convolution."""
+        (near, far), lags, points = self._panel_weights, self.lags, len(times)
+        step, first = (times[-1] - times[0]) / (points - 1), values[:, :1]
+        # Less its first value a curve is zero before it begins, as a convolution takes it to be.
+        values, weights = values - first, np.pad(near, ((0, 1), (0, 0))) + np.pad(far, ((1, 0), (0, 0)))
+        steps, shares = np.divmod(lags / step, 1)
+        kernel = np.zeros((int(steps[-1]) + 2, near.shape[1]))
+        np.add.at(kernel, steps.astype(int), weights * (1 - shares[:, None]))
+        np.add.at(kernel, steps.astype(int) + 1, weights * shares[:, None])
+        length = next_fast_len(points + len(kernel), real=True)
+        spectrum = rfft(kernel.T, length)
+        # The last panel to reach the curve may do so only in part.
+        panel = np.clip(np.searchsorted(lags, times - times[0], side="right") - 1, 0, len(near) - 1)
+        outside = np.clip((lags[panel + 1] - times + times[0]) / np.diff(lags)[panel], 0, 1)[:, None]
+        level = np.cumsum(near + far, axis=0)[panel] - outside * (near + far)[panel]
+        edges, lost = Polylines(times[None], values).at(times - lags[panel]), outside * near[panel]
+        result = np.empty((len(values), points, near.shape[1]))
+        for rows in chunks(len(values), length * near.shape[1], floats=2**18):
+            sums = irfft(rfft(values[rows, None], length) * spectrum, length)[..., :points].mT
+            result[rows] = sums + first[rows, None] * level - edges[rows, :, None] * lost
+        return result
+
+
+def _is_even_pair(own: Array, times: Array) -> bool:
+    """Tell whether curves' (1 or n, m) times, and those at which they are read, are one even grid."""
+    if times.ndim > 1 or own.shape != (1, len(times)) or len(times) < 2:
+        return False
+    even, step = np.linspace(own[0, 0], own[0, -1], len(times), retstep=True)
+    return bool(max(np.abs(own - even).max(), np.abs(times - even).max()) <= 1e-10 * step)

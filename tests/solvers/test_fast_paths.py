@@ -142,3 +142,17 @@ def test_a_finished_problem_is_freed_without_a_garbage_collection():
 
 def test_a_model_with_every_column_switched_off_has_a_summary():
     assert "Intercept" in str(fr.fosr("y ~ 1", sample()).fit().summary())
+
+
+@pytest.mark.parametrize(("lag", "most"), [(None, 2000), (0.37, 2000), (None, 13), (0.61, 7)])
+def test_the_past_of_even_curves_is_a_convolution(lag, most, monkeypatch):
+    # With fewer lags than times, the lags fall between the times.
+    monkeypatch.setattr("funcreg.terms.historical.MAX_BASIS_SIZE", most)
+    model = fr.fosr(f"y ~ hist(x, k=6{f', lag={lag}' if lag else ''})", sample(8, 31), k=4)
+    fit = model.fit(lam=1.0)._analysis.fit
+    (factor,), data, times = fit.design.factors.values(), fit.training.data, np.linspace(0, 1, 31)
+    plain = factor.features(data, times), factor.centre(times)
+    monkeypatch.setattr("funcreg.terms.historical._FEW_LAGS", 0)
+    monkeypatch.setattr("funcreg.terms.historical.pick", None)
+    assert_allclose(factor.features(data, times), plain[0], atol=1e-12)
+    assert_allclose(factor.centre(times), plain[1], atol=1e-12)
