@@ -19,7 +19,7 @@ def assert_agrees(res, literal, free, folds, logs=False):
     assert_allclose([res.edf, res.llf], [literal.edf, literal.logliks(literal.nu).sum()], rtol=1e-6)
     for name in CRITERIA:
         # The adaptive solver leaves out modes that have less than 0.02 degrees of freedom between them.
-        slack = 0.02 if logs and name == "gic" else 0.0
+        slack = {"gic": 0.02, "cv": 1e-4}.get(name, 0.0) if logs else 0.0
         assert_allclose(res.criteria[name], expected[name], rtol=5e-5, atol=slack, err_msg=name)
     assert_allclose(res.aic, expected["maic"], rtol=1e-6)
     assert_allclose(

@@ -201,7 +201,7 @@ def test_r_squared_is_missing_only_where_all_curves_agree(gaps):
 @pytest.mark.parametrize("gaps", [0, 0.1])
 @pytest.mark.parametrize("name", ["temp", "precip"])
 def test_a_plain_difference_survives_errors_of_the_same_shape(name, gaps):
-    """Regions differ much as the stations within one do, so weights that discount the errors can lose them."""
+    """Regions differ much as the stations within one do, so weights against the errors can lose them."""
     weather = fr.datasets.canadian_weather()
     y, region = weather[name].iloc[:, ::3], weather["region"]
     fitted = fr.fosr("y ~ region", {"y": with_gaps(y, gaps), "region": region}).fit().fittedvalues

@@ -18,7 +18,7 @@ import pandas as pd
 import funcreg as fr
 from funcreg.persistence import archive
 
-COUNT, TIMES = 15, [1, 2, 3, 4, 5, 6]
+COUNT, TIMES = 18, [1, 2, 3, 4, 5, 6]
 # name: the formula, the options of fosr and of fit, and whether the data are saved
 MODELS = {
     "quadratic": ("y ~ f(x, k=4)**2 + C(g)", {"k": 5}, {}, True),
@@ -31,6 +31,12 @@ MODELS = {
         True,
     ),
     "poisson_without_data": ("count ~ f(log(x + 20), k=3) + scale(age)", {"family": "poisson"}, {}, False),
+    "learned": ("gappy ~ age + const(w)", {}, {"groups": "pair"}, True),
+    "levels": ("y ~ age + (1 + w | pair) + re(g)", {"k": 4}, {}, True),
+    "levels_without_data": ("y ~ age + re(g/pair)", {"k": 4}, {}, False),
+    "counts": ("events ~ age", {"family": "negativebinomial", "exposure": "w"}, {}, True),
+    "kernel": ("y ~ f(x) + nl(x, age, g)", {"k": 4}, {}, True),
+    "long_predictor": ("age ~ f(spectrum)", {}, {}, True),
 }
 LABELS = [
     *(float("inf"), b"\x00\xff", Decimal("1.10"), UUID(int=7), pd.NA, pd.NaT, [1, "a"], {1: (None, True)}),
@@ -53,6 +59,9 @@ def draw(rng, count):
     curves["gappy"] = np.where(np.arange(x.size).reshape(x.shape) % 13 == 2, np.nan, x)
     scalars = {"age": age, "g": np.array(list("abc"))[g], "w": 1.0 + g}
     scalars["count"] = rng.poisson(np.exp(2 + x.mean(axis=1) / 2))
+    scalars["pair"] = np.arange(count) // 6 * 3 + g
+    curves["events"] = rng.negative_binomial(3, 3 / (3 + np.outer(scalars["w"] * age / 10, TIMES)))
+    curves["spectrum"] = (rng.normal(size=(count, 45)).cumsum(axis=1) + age[:, None]).round(1)
     return {name: values.tolist() for name, values in (curves | scalars).items()}
 
 
@@ -67,6 +76,8 @@ def main():
         res = fr.fosr(formula, training, **model).fit(**fit)
         res.save(folder / f"{name}.funcreg", data=with_data)
         expected[name] = {"formula": formula, "predict": res.predict(new).to_numpy().tolist()}
+        terms = [term for term in res.terms if not term.startswith("nl(")]
+        expected[name]["coef"] = {term: res.coef(term).values.ravel()[::7][:40].tolist() for term in terms}
         if not with_data:
             # Only without the data is the covariance in the file, and so the same on every machine.
             expected[name]["se"] = res.get_prediction(new).conf_int().se.to_numpy().tolist()

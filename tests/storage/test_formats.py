@@ -52,7 +52,7 @@ def test_old_files_give_their_own_results(path, tmp_path):
     summary = res.summary()
     assert all(term in summary.as_text() for term in res.terms)
 
-    res.save(tmp_path / "model", data=False)
+    res.save(tmp_path / "model", data="nl(" in res.formula)
     again = fr.load(tmp_path / "model")
     assert again.predict(new).equals(res.predict(new))
     assert list(map(str, again.summary().tables)) == list(map(str, summary.tables))
