@@ -29,7 +29,7 @@ SWITCHES = {
     "product_correction": (0.0, 0.0, 0.0),
     "winners_curse": 0.0,
     "softening": 1e6,
-    "clear_gain": 0.0,
+    "clear_gain": 0.1,
     "clear_loss": 0.0,
     "curves_per_product": 10**9,
     "component_smoothing": 0.0,

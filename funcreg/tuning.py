@@ -26,7 +26,7 @@ class Tuning:
     outlying_mode: float = 0.05
     # How far held-out error may move a log size from the marginal likelihood's choice, as the standard
     # deviation of a normal prior. The likelihood is steadier, but only right if the model is.
-    correction: float = 2.5
+    correction: float = 1.3
     # The same for a product's log size, log rough_s and power_s. Its size moves less, as the same held-out
     # errors then decide whether it stays.
     product_correction: tuple[float, float, float] = (0.6, 1.5, 0.3)

@@ -45,9 +45,7 @@ class SmoothFactor(Factor):
         size = basis_size(special.options.get("k", min(most, distinct)), special.name)
         if size < 2:
             raise ModelError(f"k for {special.name} must be at least 2.")
-        argument = Argument(
-            label, Axis(label), np.linspace(values.min(), values.max(), max(41, 2 * size + 1))
-        )
+        argument = Argument(label, Axis(label), np.linspace(values.min(), values.max(), 41))
         basis = make_basis("bspline", size, argument.domain)
         modes = find_modes(basis)
         # The first mode is the constant, which belongs to the intercept.
