@@ -1,8 +1,9 @@
 """Cross-validate the default fit on real data, beside the R peers' recorded errors and times.
 
-Usage: python benchmarks/accuracy.py DATA [peers] [gaps]
+Usage: python benchmarks/accuracy.py DATA [peers] [gaps] [earlier]
 """
 
+import os
 import sys
 from pathlib import Path
 
@@ -47,6 +48,14 @@ def beside_peers(task):
     return row
 
 
+def beside_earlier(task):
+    row = {}
+    for order, label in ((1, "linear"), (2, "quadratic")):
+        ours, theirs = (method() for method in versions(score, task, order).values())
+        row[label, "error / earlier"], row[label, "seconds / earlier"] = np.divide(ours, theirs)
+    return row
+
+
 def with_gaps(task):
     """Compare the linear fit with and without gaps."""
     row = {}
@@ -67,10 +76,12 @@ def read_sugar(folder):
 
 
 if __name__ == "__main__":
-    root, wanted = Path(sys.argv[1]), sys.argv[2:] or ["peers", "gaps"]
+    root, wanted = Path(sys.argv[1]), sys.argv[2:] or ["peers", "gaps", "earlier"]
     tasks = read_tasks(root)
     if "peers" in wanted:
         print_with_means({name: beside_peers(task) for name, task in tasks.items()})
+    if "earlier" in wanted and os.environ.get("EARLIER"):
+        print_with_means({name: beside_earlier(task) for name, task in tasks.items()})
     if "gaps" in wanted:
         tasks["sugar"] = read_sugar(root / "sugar")
         print_with_means({name: with_gaps(task) for name, task in tasks.items()})

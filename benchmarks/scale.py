@@ -126,13 +126,18 @@ def simulate(rng, count, points, family="gaussian"):
 
 
 def float32(rng):
-    """Show what is allocated for single-precision curves, in units of one variable in double precision."""
-    count, points = 20_000, 96
+    """Show what each further single-precision curve costs, in units of one curve in double precision."""
+    count, points = 10_000, 96
     for term, family in [("f(x)", "gaussian"), ("conc(x)", "gaussian"), ("f(x)", "poisson")]:
-        data = simulate(rng, count, points, family)
-        data |= {name: data[name].with_values(data[name].values.astype(np.float32)) for name in "xy"}
-        megabytes = peak(lambda: fr.fosr(f"y ~ {term}", data, family=family).fit(progress=False))  # noqa: B023
-        print(f"{term}, {family}: {megabytes:.0f} MB, {megabytes * 1e6 / (8 * count * points):.1f} copies")
+        megabytes = []
+        # The first fit loads the family's code.
+        for size in (20, count, 2 * count):
+            data = simulate(rng, size, points, family)
+            data |= {name: data[name].with_values(data[name].values.astype(np.float32)) for name in "xy"}
+            model = fr.fosr(f"y ~ {term}", data, family=family)
+            megabytes.append(peak(partial(model.fit, progress=False)))
+        copies = (megabytes[2] - megabytes[1]) * 1e6 / (8 * count * points)
+        print(f"{term}, {family}: {megabytes[2]:.0f} MB for {2 * count:,} curves, {copies:.1f} copies")
 
 
 def threads(rng):
@@ -147,6 +152,7 @@ def threads(rng):
 
 def growth(rng):
     """Show the time at ten times the curves, which also makes ten times the groups, and the points."""
+    fr.fosr("y ~ z", simulate(rng, 20, 5, "poisson"), family="poisson").fit()
     print(f"{'':24}{'400 x 20':>10}{'4000 x 20':>10}{'400 x 200':>10}")
     terms = ["z", "s(z)", "f(x)", "f(x)**2", "nl(x)", "conc(x)", "hist(x)", "z + re(group)"]
     for term, family in [*((term, "gaussian") for term in terms), ("f(x)", "poisson")]:

@@ -153,7 +153,7 @@ class DenseProblem(Problem):
             int(np.sum(np.cumsum(shares[order[::-1]] ** power) > negligible)) for power in (1, 2)
         )
         kept = min(count, max(needed, _FIRST_COEFFICIENTS)) if is_rough else count
-        kept = max(kept, np.count_nonzero(shares > _KEPT_EDF))
+        kept = max(kept, int(np.count_nonzero(shares > _KEPT_EDF)))
         return np.sort(order[: min(max(kept, 1), most)]), float(shares[order[most:count]].sum())
 
     def system(self, penalty: Array, start: Array | None = None, tolerance: float = 1e-8) -> "DenseSystem":

@@ -145,6 +145,7 @@ class SplitMarginal(Marginal):
         self._scored = curves.weighted_columns(self._rows), targets[self._rows]
         self.units, self.noise = curves.obs.units[self._rows], np.ones(len(self._information))
         self._parts: dict[bytes, _Part] = {}
+        self._last: tuple[Array, Array, tuple[_Part, Ridges, Array, Array]] | None = None
         self._rounding = 1e-28 * column_squares(self._targets) @ self._information / self._targets.size
         # The priors of a search have two parameters along t, so a few modes show whether they agree.
         self._probes = np.minimum([0, 1, len(self.noise) // 2, len(self.noise) - 1], len(self.noise) - 1)
@@ -169,6 +170,9 @@ class SplitMarginal(Marginal):
 
     def _fit(self, precision: Array) -> tuple["_Part", Ridges, Array, Array]:
         """Return the active columns, their systems, and what `Ridges.leave` gives."""
+        # A search measures the noise at the very prior whose evidence it has just found.
+        if self._last and self._last[0] is precision and self._last[1] is self.noise:
+            return self._last[2]
         scale = self.noise / self._information
         # No mode has a smaller precision than the first.
         active = is_active(precision[:, :1] * scale.min())
@@ -176,7 +180,8 @@ class SplitMarginal(Marginal):
             self._parts[key] = _Part(self._problem.columns(active), active, self._targets, self._scored)
         part = self._parts[key]
         ridges = part.columns.factorize_rows(precision, part.rows, scale, self._probes)
-        return part, ridges, *ridges.leave(part.inside)
+        self._last = precision, self.noise, (part, ridges, *ridges.leave(part.inside))
+        return self._last[2]
 
     def evidence(self, precision: Array) -> Evidence:
         """Return the marginal likelihood."""
