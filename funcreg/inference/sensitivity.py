@@ -239,8 +239,8 @@ class SensitivityMap:
         return slopes * ((above - below) / (2 * step))[..., None]
 
     def _by_scalar(self, block: Block, time: Array) -> Piece:
-        step, near, far = self._shifted
-        at, near, far = (each.columns(block, time) for each in (self._inputs, near, far))
+        step, *moved = self._shifted
+        at, near, far = (each.columns(block, time) for each in (self._inputs, *moved))
         return Piece(
             block.columns, (4 * near - 3 * at - far) / (2 * step[:, None]), np.ones((1, 1, block.width))
         )

@@ -195,7 +195,7 @@ class KernelFactor(Factor):
             linear[shifted] = np.linalg.lstsq(scores[:, shifted], features)[0]
             features -= scores[:, shifted] @ linear[shifted]
         spectrum, axes = _principal_axes(features)
-        if not (rank := min(rank, np.count_nonzero(spectrum > _RANK_TOLERANCE * total))):
+        if not (rank := min(rank, int(np.sum(spectrum > _RANK_TOLERANCE * total)))):
             raise DataError(
                 f"{special.name} can add nothing to the linear terms, since its variables take too few "
                 "different values. Remove it."
