@@ -44,7 +44,7 @@ def check_range(name: str, values: Array, label: str, index: pd.Index, times: An
         remedy = "For a response with exact zeros, use family='tweedie'."
     else:
         remedy = "Give the number of trials with trials=, divide percentages by 100, or recode it as 0 and 1."
-    needed = "above 0" if kind.positive else f"between {kind.low:g} and {kind.high:g}"
+    needed = "between 0 and 1" if kind.high == 1 else "above 0" if kind.positive else "to be 0 or more"
     raise DataError(
         f"family={name!r} needs {label} {needed}, but {who} has {show(values[at])}{when}. {remedy}"
     )
@@ -147,7 +147,10 @@ def _spans(marked: Array, labels: Any) -> str:
 
 
 def _separation_notes(kind: Kind, y: Array, mean: Array, mass: Array, explained: Array) -> list[str]:
-    remedy = "only the penalty sets the size of the coefficients: fix a larger lam."
+    remedy = (
+        "only the penalty sets the size of the coefficients. Trust their signs, and not their sizes or "
+        "tests; or fix a larger lam."
+    )
     near = np.minimum(mean - kind.low, kind.high - mean) < _EDGE * np.average(y, weights=mass)
     if count := np.count_nonzero(near & ~explained):
         return [

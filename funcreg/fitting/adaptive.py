@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from funcreg._typing import Array
-from funcreg.covariance.models import Errors, IndependentErrors
+from funcreg.covariance.models import Errors, IndependentErrors, KernelErrors
 from funcreg.fitting.criteria import CRITERIA
 from funcreg.fitting.loop import Loop, Tolerance
 from funcreg.fitting.solution import Solution
@@ -34,14 +34,17 @@ def fit_adaptive(
     """
     blocks = [block for block in loop.blocks if not block.is_grouping]
     fitter = _Fitter(loop, Prior(blocks, loop.obs.modes.roughness, loop.variance), criterion == "cv")
-    solution, notes = fitter.search(errors)
+    start = errors
+    if fixed is not None and loop.levels and isinstance(errors, KernelErrors) and errors.is_fixed:
+        start = replace(errors, model=None, is_fixed=False)
+    solution, notes = fitter.search(start)
     penalty = solution.penalty
     assert isinstance(penalty, SearchedPenalty)
     final = penalty.held() if fixed is None else replace(penalty.held(), parameters=fixed, is_chosen=False)
     if fixed is None and criterion not in ("cv", "reml"):
         final = _rescaled(solution, final, criterion, n_nu)
     learn = fixed is not None and not solution.errors.is_working and not loop.levels
-    found = loop.run(final, solution.errors, solution, Tolerance(), learn)
+    found = loop.run(final, solution.errors if start is errors else errors, solution, Tolerance(), learn)
     return replace(found, settled=found.settled and (penalty.converged or fixed is not None)), notes
 
 

@@ -225,6 +225,14 @@ def test_errors_of_the_groups_curves_are_as_well_judged_in_low_noise_as_in_high(
     assert errors[:, :4].std() == pytest.approx(errors[:, -4:].std(), rel=0.2)
 
 
+def test_a_fit_under_a_kernel_repeats_at_its_own_parameters():
+    rng, subject = np.random.default_rng(0), np.arange(60) // 5
+    x, own = rng.normal(size=(2, 60, 10)).cumsum(axis=2)
+    model = fr.fosr("y ~ f(x) + re(g)", {"y": x + own + own[subject], "x": x, "g": subject}, errors="gp")
+    first = model.fit()
+    assert_allclose(model.fit(lam=first.lam, nu=first.nu).params, first.params, atol=1e-8)
+
+
 def test_folds_keep_subjects_whole():
     folds = curves("nested").cross_validate(3).by_curve["fold"]
     assert folds.groupby(DATA["subject"]).nunique().max() == 1

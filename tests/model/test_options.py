@@ -35,7 +35,7 @@ ODD = {
         ({"period": 0.5}, "period=0.5 is shorter than the range"),
         ({"errors": "ar1"}, "errors='ar1' is not an error model"),
         ({"family": "poison"}, "family='poison' is not known"),
-        ({"family": "poisson"}, "needs y between 0 and inf, but subject 2"),
+        ({"family": "poisson"}, "needs y to be 0 or more, but subject 2"),
         ({"max_products": 0}, "max_products must be a whole number of at least 1"),
         ({"weights": "weight"}, "'weight'"),
         ({"weights": "region"}, "weights must be finite numbers.*north"),
@@ -120,7 +120,7 @@ def test_bad_terms(formula, message):
     [
         ("level ~ age", {"k": 5}, {}, "level is a scalar, so k and period do not apply"),
         ("count ~ age", {"family": "binomial"}, {}, "needs count between 0 and 1"),
-        ("level ~ age", {"family": "poisson"}, {}, "needs level between 0 and inf"),
+        ("level ~ age", {"family": "poisson"}, {}, "needs level to be 0 or more"),
         ("case ~ age", {"family": "binomial"}, {"nu": NU}, "has no error parameters"),
         ("case ~ age", {"family": "binomial"}, {"penalty": "paper"}, "give penalty='paper' one lam"),
         ("y ~ re(subject)", {}, {"lam": 0}, "needs its own variance"),
