@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import cho_solve, lapack, orth, solve_triangular
 
 from funcreg._linalg import chunks, invert_cholesky
 from funcreg._typing import Array
@@ -22,6 +22,8 @@ from funcreg.exceptions import DataError
 _NEGLIGIBLE = 1e-3
 # The refit to observed points: its limits in directions, steps, numbers held and multiplications.
 _DIRECTIONS, _STEPS, _FLOATS, _WORK = 16, 40, 2**24, 2e9
+# With fewer functions than this, decomposing them all takes no time.
+_MANY_FUNCTIONS = 200
 
 
 def estimate_components(
@@ -131,7 +133,9 @@ class _Moments:
         self._root_weights = root = np.sqrt(weights)[:, None]
         variance = weights @ curves**2 / len(curves)
         spread = np.sqrt(variance + 0.01 * variance.mean()) if variance.any() else np.ones(len(variance))
-        left, values, right = np.linalg.svd(psi, full_matrices=False)
+        span = _span(curves / spread, psi / spread[:, None])
+        left, values, right = np.linalg.svd(psi if span is None else psi @ span, full_matrices=False)
+        right = right if span is None else right @ span.T
         kept = values > rcond * values[0]
         directions, triangle = np.linalg.qr(left[:, kept] / spread[:, None])
         self.to_basis = (right[kept].T / values[kept]) @ np.linalg.inv(triangle)
@@ -186,6 +190,16 @@ class _Moments:
             rest = self._outside - problem.fixed @ (problem.fixed.T @ self._outside)
             result += rest * np.sqrt(count / problem.freedom)
         return result / self._root_weights
+
+
+def _span(curves: Array, psi: Array) -> Array | None:
+    """Return orthonormal coefficients that span a few long curves, and so hold all their covariances."""
+    if not max(2 * len(curves), _MANY_FUNCTIONS) < psi.shape[1] <= len(psi) or not curves.any():
+        return None
+    factor, failed = lapack.dpotrf(psi.T @ psi)
+    if failed or factor.diagonal().min() < 1e-4 * factor.diagonal().max():
+        return None
+    return orth(cho_solve((factor, False), (curves @ psi).T))
 
 
 def _positive_root(covariance: Array) -> Array:

@@ -222,6 +222,16 @@ class LearnedErrors(Errors):
             matrix += outside * (np.sum((rows @ outside) ** 2) / left + least)
         return replace(self, nodes=times, deviations=np.ones(len(times)), standardized=matrix)
 
+    def by_wave(self, residuals: Residuals, count: int) -> "LearnedErrors":
+        """Do the same for the grid's first cosines, without a matrix of all pairs of times."""
+        rows = residuals.values * np.sqrt(residuals.weights / len(residuals.values))[:, None]
+        spectrum, times = column_squares(dct(rows, norm="ortho")), residuals.sampling.times
+        if count < len(times):
+            spectrum[count:] = spectrum[count:].mean()
+        spectrum += _LEAST_VARIANCE * spectrum.mean() or np.finfo(float).eps ** 2
+        matrix = SpectralCovariance(spectrum, np.zeros((1, len(times))))
+        return replace(self, nodes=times, deviations=np.ones(len(times)), standardized=matrix)
+
     def _deviation(self, times: Array) -> Array:
         assert self.nodes is not None and self.deviations is not None
         return np.interp(np.nan_to_num(times), self.nodes, self.deviations)

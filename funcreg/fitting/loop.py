@@ -11,6 +11,7 @@ from funcreg.covariance.components import estimate_components
 from funcreg.covariance.models import Errors, LearnedErrors
 from funcreg.covariance.random_effects import Level
 from funcreg.design.block import Block
+from funcreg.design.functions import Waves
 from funcreg.families import Family
 from funcreg.fitting.levels import find_levels, spent_columns
 from funcreg.fitting.solution import Solution, as_residuals
@@ -157,6 +158,8 @@ class Loop:
         residuals = as_residuals(obs, remainder)
         if isinstance(errors, LearnedErrors) and obs.sampling.observed is None:
             # The random curves are fitted mode by mode too.
+            if isinstance(obs.psi, Waves):
+                return errors.by_wave(residuals, obs.psi.size), tuple(roots), remainder
             return errors.by_mode(residuals, obs.psi.values), tuple(roots), remainder
         return errors.updated(residuals), tuple(roots), remainder
 

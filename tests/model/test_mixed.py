@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import funcreg as fr
+from funcreg.design.functions import Waves
 from funcreg.solvers.dense import DenseProblem
 
 pytestmark = pytest.mark.filterwarnings("ignore::funcreg.FuncregWarning")
@@ -231,6 +232,18 @@ def test_a_fit_under_a_kernel_repeats_at_its_own_parameters():
     model = fr.fosr("y ~ f(x) + re(g)", {"y": x + own + own[subject], "x": x, "g": subject}, errors="gp")
     first = model.fit()
     assert_allclose(model.fit(lam=first.lam, nu=first.nu).params, first.params, atol=1e-8)
+
+
+@pytest.mark.parametrize("options", [{}, {"k": 250}])
+def test_the_short_cuts_for_long_curves_change_nothing(options, monkeypatch):
+    rng, subject = np.random.default_rng(0), np.arange(24) // 3
+    walks = rng.normal(size=(32, 620)).cumsum(axis=1)
+    model = fr.fosr("y ~ re(g)", {"y": walks[8:] + walks[subject], "g": subject}, **options)
+    quick = model.fit()
+    assert options or isinstance(quick._fit.solution.problem.obs.psi, Waves)
+    monkeypatch.setattr("funcreg.covariance.components._MANY_FUNCTIONS", 10**6)
+    monkeypatch.setattr("funcreg.fitting.loop.Waves", type(None))
+    assert_allclose(quick.fittedvalues, model.fit().fittedvalues, atol=1e-6)
 
 
 def test_folds_keep_subjects_whole():
