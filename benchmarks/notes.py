@@ -13,7 +13,12 @@ import pandas as pd
 
 import funcreg as fr
 
-KINDS = {"dominant": "dominate the fit", "copies": "near copies", "basis": "are too few"}
+KINDS = {
+    "dominant": "dominate the fit",
+    "copies": "near copies",
+    "runs": "neighbouring rows",
+    "basis": "are too few",
+}
 T = np.linspace(0, 1, 30)
 
 
@@ -100,6 +105,7 @@ FAULTY = {
     "30 pairs": lambda rng: repeated(rng, 30, 2, 0.1),
     "15 subjects, 10 curves each": lambda rng: repeated(rng, 15, 10, 0.3),
     "the same, in the response alone": lambda rng: repeated(rng, 15, 10, 0.3, "y ~ z"),
+    "10 subjects, 30 loose curves each": lambda rng: repeated(rng, 10, 30, 1.0, "y ~ z"),
     "narrow peak, k=10": lambda rng: peak(rng, 0.02, k=10),
     "sparse, narrow peak": lambda rng: sparse(rng, 0.005),
     "f(x, k=5)": lambda rng: fine(rng, "y ~ f(x, k=5)", lambda x, z: x[:, 10] - x[:, 11]),
@@ -140,7 +146,7 @@ def main():
     parser.add_argument("--data", type=Path)
     args = parser.parse_args()
     warnings.simplefilter("ignore")
-    print(f"| Data | {' | '.join(KINDS)} |\n|---|---|---|---|")
+    print(f"| Data | {' | '.join(KINDS)} |\n{'|---' * (len(KINDS) + 1)}|")
     for name, draw in (SOUND | FAULTY).items():
         if args.replicates and any(part in name for part in args.names):
             counts = np.sum(

@@ -82,6 +82,8 @@ class Tuning:
     # many times faster at a cluster's edge than on either side, by so many standard errors.
     cluster_ratio: float = 1.5
     cluster_evidence: float = 4.0
+    # Rows are not independent if the residuals' sums over runs of root n rows vary so many times too much.
+    run_variance: float = 4.0
     # A basis is too small if finer detail explains this share of the residuals, by so many standard errors.
     lost_share: float = 0.02
     lost_evidence: float = 6.0

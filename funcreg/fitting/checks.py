@@ -3,6 +3,7 @@
 docs/inference.md describes the checks, and ``benchmarks/notes.py`` measures how often they speak.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -28,7 +29,7 @@ from funcreg.terms.variables import evaluate_curves, evaluate_numbers
 from funcreg.tuning import TUNING
 
 # Fewer subjects cannot show what is usual.
-_FEWEST = 6
+_FEWEST, _FEWEST_IN_RUNS = 6, 49
 # The checks work on samples: of curves and times for a median, of pairs of curves, and of
 # curves and numbers for a test of the residuals.
 _TYPICAL_CURVES, _TIMES, _PAIRS, _TESTED_CURVES, _TESTED_FLOATS = 200, 60, 100_000, 400, 10**6
@@ -45,7 +46,7 @@ def check_fit(recipe: Recipe, design: Design, data: Dataset, solution: Solution)
         # The other checks would only see the same curves again.
         return notes
     if not solution.outcomes.is_clustered and recipe.groups is None:
-        notes += _copy_notes(design, data, predictors, solution)
+        notes += _copy_notes(design, data, predictors, solution) or _run_notes(design, solution)
     # The paper's estimator is defined by its small bases.
     return notes if design.paper else notes + _resolution_notes(recipe, design, data, solution)
 
@@ -170,6 +171,29 @@ def _copy_notes(
                 "or add re() for it."
             ]
     return []
+
+
+def _run_notes(design: Design, solution: Solution) -> list[str]:
+    """Report residuals that are alike over runs of rows. Files are mostly sorted by subject or by date."""
+    obs = solution.problem.curves.obs
+    # A scalar response is too often sorted by its own value.
+    if obs.sampling.times.ndim == 2 or obs.y.shape[1] == 1 or len(obs.y) < _FEWEST_IN_RUNS:
+        return []
+    if solution.family.is_linear and solution.deviance < EXACT * np.sum(obs.mass * obs.y**2):
+        return []
+    residuals = _residuals(solution)[:, :: obs.y.shape[1] // _TIMES + 1]
+    residuals = residuals - residuals.mean(axis=0)
+    length = math.isqrt(len(residuals))
+    runs = residuals[: len(residuals) // length * length].reshape(-1, length, residuals.shape[1])
+    ratio = np.sum(runs.sum(axis=1) ** 2) / (np.sum(runs**2) or 1.0)
+    if ratio < TUNING.run_variance:
+        return []
+    return [
+        f"The residuals of {design.response.expression.label} are alike in neighbouring rows, as those of "
+        "one subject or of consecutive days are. They were taken for independent, so bands may need to be "
+        f"{np.sqrt(ratio):.0f} times as wide, or more. Name the subject or period with fit(groups=...) or "
+        "--groups, or add re() for it. If the rows are only sorted by the response, ignore this."
+    ]
 
 
 def _cluster_size(values: Array) -> int:

@@ -131,3 +131,12 @@ def test_a_surface_that_few_subjects_cannot_show_is_noted(n, each, is_noted):
     found = fr.fosr("y ~ f(x)**2 + z", linear(n)).fit(groups=groups).notes
     words = f"{n // each} subjects cannot show the fine detail of f(x):f(x)"
     assert any(words in note for note in found) == is_noted
+
+
+def test_loose_curves_of_one_subject_in_neighbouring_rows_are_noted():
+    rng, person = np.random.default_rng(0), np.repeat(np.arange(10), 30)
+    y, z = waves(rng, 10)[person] + waves(rng, 300), rng.normal(size=300)
+    (note,) = notes("y ~ z", {"y": y, "z": z})
+    assert "neighbouring rows" in note and "groups" in note
+    assert not notes("y ~ z", {"y": y, "z": z}, person)
+    assert not notes("y ~ z + C(person)", {"y": y, "z": z, "person": person})
