@@ -23,6 +23,7 @@ from funcreg.fitting.paper import EXACT
 from funcreg.fitting.recipe import Recipe
 from funcreg.fitting.solution import Solution
 from funcreg.formula import Expression, Special
+from funcreg.solvers.equations import Factorization
 from funcreg.solvers.observations import SAMPLE_CURVES, Observations, observe_curves
 from funcreg.terms import Setting
 from funcreg.terms.variables import evaluate_curves, evaluate_numbers
@@ -161,7 +162,7 @@ def _copy_notes(
     obs = solution.problem.curves.obs
     if obs.sampling.times.ndim == 1:
         # Clusters that the terms explain, such as those of a treatment, are not in the residuals.
-        views[design.response.expression.label] = np.where(obs.mass > 0, _residuals(solution), np.nan)
+        views[design.response.expression.label] = np.where(obs.mass > 0, _residuals(solution, 0.5), np.nan)
     for label, values in views.items():
         if size := _cluster_size(values[:SAMPLE_CURVES, :: values.shape[1] // _TIMES + 1]):
             return [
@@ -181,7 +182,7 @@ def _run_notes(design: Design, solution: Solution) -> list[str]:
         return []
     if solution.family.is_linear and solution.deviance < EXACT * np.sum(obs.mass * obs.y**2):
         return []
-    residuals = _residuals(solution)[:, :: obs.y.shape[1] // _TIMES + 1]
+    residuals = _residuals(solution, 0.5)[:, :: obs.y.shape[1] // _TIMES + 1]
     residuals = residuals - residuals.mean(axis=0)
     length = math.isqrt(len(residuals))
     runs = residuals[: len(residuals) // length * length].reshape(-1, length, residuals.shape[1])
@@ -241,14 +242,14 @@ def _distances(values: Array) -> Array:
 # Structure that a basis cannot hold
 
 
-def _residuals(solution: Solution) -> Array:
-    """Return the weighted residuals of actual curves around the population."""
+def _residuals(solution: Solution, power: float) -> Array:
+    """Return the residuals of actual curves around the population, times their weights to some power."""
     curves = solution.problem.curves
     mass = curves.obs.mass
     residuals = (
         curves.residuals(solution.system.theta) if solution.outcomes.pooled else solution.system.residuals
     )
-    return residuals * mass / mass[mass > 0].mean()
+    return residuals * (mass / mass[mass > 0].mean()) ** power
 
 
 @dataclass(frozen=True, eq=False)
@@ -284,7 +285,7 @@ def _resolution_notes(recipe: Recipe, design: Design, data: Dataset, solution: S
     @cache
     def sample() -> _Sample:
         curves = data.take(design.response.typical_rows(data, obs.curves.count)) if obs.pooled else data
-        return _Sample(curves, solution.problem.curves.obs, _residuals(solution)).take(_TESTED_CURVES)
+        return _Sample(curves, solution.problem.curves.obs, _residuals(solution, 1)).take(_TESTED_CURVES)
 
     obs, found = solution.outcomes, []
     times, size = obs.sampling.times, design.response.basis.size
@@ -344,8 +345,9 @@ def _projection(obs: Observations, cells: Array, counts: Array) -> Callable[[Arr
         for rows in chunks(len(seen), seen.shape[1] * obs.psi.size):
             np.add.at(psi, cells[rows][seen[rows]], obs.psi.take(rows).values[seen[rows]])
         psi /= counts[:, None] * len(seen)
-    axes = _axes(psi * np.sqrt(counts)[:, None])
-    return lambda rows: rows @ axes @ axes.T
+    psi = psi * np.sqrt(counts)[:, None]
+    factor = Factorization(psi.T @ psi, np.zeros(psi.shape[1]))
+    return lambda rows: factor.solve(rows @ psi) @ psi.T
 
 
 def _response_share(sample: _Sample) -> float:

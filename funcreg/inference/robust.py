@@ -64,7 +64,7 @@ def robust_covariance(solution: Solution, design: Design, seed: int) -> Covarian
     scores = small_sample_scores(solution, np.flatnonzero(scalars), count, modes)
     mixing = _mixing(rng, count, len(scores))
 
-    first = modes if design.random else _shared_modes(needed)
+    first = _shared_modes(needed)
     detailed = np.flatnonzero(needed > first)
     drawn = np.arange(modes) < np.where(needed > first, modes, max(first, _LOCAL_MODES))[:, None]
     factor, detail = np.empty((count, len(theta), first)), np.empty((count, len(detailed), modes - first))
@@ -126,7 +126,8 @@ def _plausible(solution: Solution, penalty: AdaptivePenalty) -> tuple[Array, Arr
 def _needed_modes(design: Design, information: Array, scores: Array, penalty: Array) -> Array:
     """Return for each column how many of the modes are worth drawing, given the variance of their scores."""
     size = penalty.shape[1]
-    if penalty.size < _FEW_COEFFICIENTS or design.paper or any(b.varies_in_time for b in design.fixed):
+    is_coupled = design.paper or design.random or any(block.varies_in_time for block in design.fixed)
+    if penalty.size < _FEW_COEFFICIENTS or is_coupled:
         return np.full(len(penalty), size)
     variances, needed = scores / (information + penalty + 1e-150) ** 2, np.zeros(len(penalty), dtype=int)
     for block in design.fixed:

@@ -177,3 +177,8 @@ def test_sufficient_statistics_give_the_same_uncertainty(monkeypatch):
 def test_bad_alpha(alpha):
     with pytest.raises(fr.ModelError, match="alpha must lie between 0 and 1"):
         fr.fosr("y ~ age", sample(10)).fit(lam=1).conf_int("age", alpha)
+
+
+def test_a_wide_mixed_model_has_bands():
+    res = fr.fosr("y ~ f(z)**2 + re(subject)", sample(24, m=20)).fit()
+    assert np.all(res.conf_int("f(z)").se > 0)
