@@ -2,8 +2,8 @@
 
     python benchmarks/ablation.py DATA [SWITCH ...]
 
-The columns are geometric means: of held-out error on real sets for the linear and the quadratic model (and the
-worst set for the latter), and of the squared error of simulated surfaces and effects (and the worst case).
+A cell is a geometric mean, with the worst case in brackets. The first two columns are held-out error on real
+sets. The others are simulated: a needless quadratic term, and the squared error of surfaces and of effects.
 """
 
 import json
@@ -29,11 +29,8 @@ SWITCHES = {
     "product_correction": (0.0, 0.0, 0.0),
     "winners_curse": 0.0,
     "softening": 1e6,
-    "clear_gain": 0.1,
     "clear_loss": 0.0,
     "curves_per_product": 10**9,
-    "component_smoothing": 0.0,
-    "curves_per_time": 1e6,
     "variance_bandwidth": 1e-6,
 }
 # The larger sets would take most of the time.
@@ -103,8 +100,17 @@ def effect_error(case, n, gaps, rng):
     return np.mean((res.coef("dose").values - effect) ** 2 / noise.var(axis=0))
 
 
-def averaged(error, *case):
-    return np.mean([error(*case, np.random.default_rng(seed)) for seed in range(4)])
+def needless_error(n, times, rng):
+    """Return a quadratic model's error for new curves, where the truth is linear and the tails are heavy."""
+    x = waves(rng, n + 300, S[::3]) * np.sqrt(8 / rng.chisquare(8, (n + 300, 1)))
+    y = x @ np.cos(3 * (S[::3, None] - times)) / 6 + 0.4 * waves(rng, n + 300, times)
+    response = fr.Curves(y[:n], times) if len(times) > 1 else y[:n, 0]
+    res = fr.fosr("y ~ f(x)**2", {"y": response, "x": fr.Curves(x[:n], S[::3])}).fit()
+    return np.mean((res.predict({"x": fr.Curves(x[n:], S[::3])}).to_numpy().reshape(300, -1) - y[n:]) ** 2)
+
+
+def averaged(error, *case, draws=4):
+    return np.mean([error(*case, np.random.default_rng(seed)) for seed in range(draws)])
 
 
 def errors(sets):
@@ -113,6 +119,7 @@ def errors(sets):
     return {
         "linear": [held_out(*each, 1) for each in sets],
         "quadratic": [held_out(*each, 2) for each in sets],
+        "needless": [averaged(needless_error, n, t, draws=20) for n in (20, 40) for t in (T[:1], T[::8])],
         "surfaces": [averaged(surface_error, each, *design) for each in SURFACES for design in designs],
         "effects": [averaged(effect_error, each, *size) for each in shapes for size in ((30, 0.1), (300, 0))],
     }

@@ -36,16 +36,11 @@ class Tuning:
     # Held-out error averages the roots of the curves' squared errors plus this share of their mean, so that
     # one outlying curve cannot set the penalty.
     softening: float = 0.1
-    # A higher order must predict better by so many standard errors.
-    clear_gain: float = 1.0
     # The learned covariance is the efficient weighting, so it is given up only for a loss of so many.
     clear_loss: float = 2.5
     # A term of order two or more keeps one product for so many curves, within these bounds.
     curves_per_product: int = 3
     products: tuple[int, int] = (45, 120)
-    # Rough features are damped by (1 + this * roughness) ** -0.5 before their principal components are taken,
-    # so that measurement noise does not lead.
-    component_smoothing: float = 0.01
     # The normal prior on the kernel of nl(): a variable's log weight, its whitening, the log shape, and the
     # log variances of the other terms and of the noise. It leans towards a broad kernel of the L2 distance.
     kernel_centre: tuple[float, ...] = (-1.0, 0.0, 0.0, -1.0, -2.0)
@@ -59,8 +54,6 @@ class Tuning:
     # It keeps one eigenfunction for so many curves, within these bounds.
     curves_per_eigenfunction: int = 2
     eigenfunctions: tuple[int, int] = (60, 200)
-    # The residuals' own covariance gets half the weight in the learned one at so many curves for each time.
-    curves_per_time: float = 5.0
     # The errors' log variance is smoothed over this share of the times. A jagged one ties the smooth part of
     # the errors to fine detail, from which the fit would take a real effect for error.
     variance_bandwidth: float = 0.025

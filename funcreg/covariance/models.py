@@ -166,8 +166,7 @@ class KernelErrors(Errors):
 class LearnedErrors(Errors):
     """A standard deviation that varies over time, times a stationary correlation.
 
-    For complete curves the correlation has a free spectrum, and the residuals' own covariance takes over
-    as the curves come to outnumber the times. For others it is a kernel.
+    For complete curves the correlation has a free spectrum. For others it is a kernel.
 
     Attributes
     ----------
@@ -201,15 +200,11 @@ class LearnedErrors(Errors):
             found = estimate_errors(DEFAULT_KERNEL, self.period, sampling, rows, start=start, tolerance=1e-3)
             return replace(learned, standardized=found.errors)
         transformed = dct(rows, norm="ortho") if residuals.waves is None else rows @ residuals.waves
-        spectrum = column_squares(transformed) / count
-        share = 1 / (1 + (TUNING.curves_per_time * len(nodes) / count) ** 2)
-        variances = (1 - share) * spectrum + (_LEAST_VARIANCE * spectrum.mean() or np.finfo(float).eps ** 2)
-        if residuals.waves is None and len(rows) < len(nodes):
-            matrix = SpectralCovariance(variances, np.sqrt(share / count) * transformed)
-        else:
-            waves = dct(np.eye(len(nodes)), norm="ortho") if residuals.waves is None else residuals.waves
-            matrix = (waves * variances) @ waves.T + share * rows.T @ rows / count
-        return replace(learned, standardized=matrix)
+        variances = column_squares(transformed) / count
+        variances += _LEAST_VARIANCE * variances.mean() or np.finfo(float).eps ** 2
+        if residuals.waves is None:
+            return replace(learned, standardized=SpectralCovariance(variances))
+        return replace(learned, standardized=(residuals.waves * variances) @ residuals.waves.T)
 
     def by_mode(self, residuals: Residuals, psi: Array) -> "LearnedErrors":
         """Return the covariance of complete curves in which the (m, k) functions are independent."""
@@ -229,7 +224,7 @@ class LearnedErrors(Errors):
         if count < len(times):
             spectrum[count:] = spectrum[count:].mean()
         spectrum += _LEAST_VARIANCE * spectrum.mean() or np.finfo(float).eps ** 2
-        matrix = SpectralCovariance(spectrum, np.zeros((1, len(times))))
+        matrix = SpectralCovariance(spectrum)
         return replace(self, nodes=times, deviations=np.ones(len(times)), standardized=matrix)
 
     def _deviation(self, times: Array) -> Array:

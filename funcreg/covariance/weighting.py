@@ -1,12 +1,10 @@
 """The working precision W of the curves, as an operator."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy.fft import dct, idct
 
-from funcreg._linalg import invert_cholesky
 from funcreg._typing import Array, Rows
 from funcreg.covariance.precision import Precision
 from funcreg.covariance.sampling import LONGEST_EXACT
@@ -14,34 +12,25 @@ from funcreg.covariance.sampling import LONGEST_EXACT
 
 @dataclass(frozen=True, eq=False)
 class SpectralCovariance:
-    """A covariance of long curves that is ``diag(variances) + rows' rows`` in the cosine transform."""
+    """A covariance of long curves that is diagonal in the cosine transform."""
 
     variances: Array
-    rows: Array
-
-    @cached_property
-    def _taken(self) -> Array:
-        """What the rows take from the inverse, by Woodbury's identity."""
-        scaled = self.rows / self.variances
-        return invert_cholesky((np.eye(len(scaled)) + scaled @ self.rows.T)[None])[0] @ scaled
 
     def solve(self, curves: Array) -> Array:
         """Multiply (n, m) curves by the inverse."""
-        waves = dct(curves, norm="ortho")
-        return idct(waves / self.variances - waves @ self._taken.T @ self._taken, norm="ortho")
+        return idct(dct(curves, norm="ortho") / self.variances, norm="ortho")
 
     def gram(self, columns: Array) -> Array:
         """Return the sum over the curves of the products of (q, n, m) columns, weighted by the inverse."""
-        waves = dct(columns, norm="ortho", overwrite_x=True).reshape(-1, len(self.variances))
-        taken = (waves @ self._taken.T).reshape(len(columns), -1)
+        waves = dct(columns, norm="ortho", overwrite_x=True)
         waves /= np.sqrt(self.variances)
         flat = waves.reshape(len(columns), -1)
-        return flat @ flat.T - taken @ taken.T
+        return flat @ flat.T
 
     def at(self, places: Array) -> Array:
         """Return the covariance at some places of the grid."""
         waves = dct(1.0 * (places[:, None] == np.arange(len(self.variances))), norm="ortho")
-        return (waves * self.variances) @ waves.T + (shared := waves @ self.rows.T) @ shared.T
+        return (waves * self.variances) @ waves.T
 
 
 @dataclass(frozen=True, eq=False)

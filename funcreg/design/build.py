@@ -229,17 +229,15 @@ def _components(design: Design, data: Dataset, most: int, name: str) -> tuple[Ar
     times = design.response.wrap(times[:: max(len(times) // 24, 1)])
     features = factor.features(data.take(design.response.typical_rows(data, _COMPONENT_CURVES)), times)
     features = features if design.is_centred(name) else features + factor.centre(times)
-    damping = (1 + TUNING.component_smoothing * factor.roughness) ** -0.5
-    features = features.reshape(-1, len(damping)) * damping / np.sqrt(features.size / len(damping))
-    if len(features) < len(damping):
+    features = features.reshape(-1, features.shape[-1])
+    features = features / np.sqrt(len(features))
+    if len(features) < features.shape[1]:
         variances, scores = eigenpairs(features @ features.T)
         axes = features.T @ scores / np.sqrt(np.maximum(variances, 1e-20 * variances[-1]))
     else:
         variances, axes = eigenpairs(features.T @ features)
     kept = np.flatnonzero(variances > 1e-9 * variances[-1])[::-1][:most]
-    return damping[:, None] * axes[:, kept] / np.sqrt(variances[kept]), np.log(
-        variances[-1] / variances[kept]
-    )
+    return axes[:, kept] / np.sqrt(variances[kept]), np.log(variances[-1] / variances[kept])
 
 
 def _check_size(design: Design, data: Dataset) -> None:

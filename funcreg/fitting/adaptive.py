@@ -17,6 +17,8 @@ from funcreg.tuning import TUNING
 
 _SEARCH = Tolerance(movement=0.1, gain=1e-2, rounds=15)
 _ONCE = replace(_SEARCH, rounds=1)
+# Below a gain of one standard error, the winner's curse would leave nothing of an order.
+_LEAST_GAIN = 1.0
 _INFORMATIVE = (
     "The points of a curve are weighed as if independent, as that predicts held-out curves clearly better. "
     "So the effects describe the values that were observed, and compare subjects at the same time. To use "
@@ -126,7 +128,7 @@ class _Fitter:
             parameters[new, SIZE] = self.prior.centre[new, SIZE]
             start = replace(penalty, parameters=parameters, marginal=None)
             trial = self._corrected(self.loop.run(start, best.errors, best, _SEARCH), new)
-            if (gain := trial.gain_over(best)) > TUNING.clear_gain:
+            if (gain := trial.gain_over(best)) > _LEAST_GAIN:
                 best = self._shifted(
                     trial, np.outer(new, np.arange(5) == SIZE) * TUNING.winners_curse / gain**2
                 )

@@ -76,7 +76,7 @@ def test_mirrored_matrices_are_decomposed_by_halves(size):
 
 def test_the_products_of_long_columns_under_a_spectral_covariance():
     rng = np.random.default_rng(0)
-    covariance = SpectralCovariance(rng.uniform(0.5, 2, 9), rng.standard_normal((3, 9)))
+    covariance = SpectralCovariance(rng.uniform(0.5, 2, 9))
     weights, scale, columns = rng.uniform(1, 2, 4), rng.uniform(1, 2, 9), rng.standard_normal((5, 4, 9))
     precision = scale[:, None] * np.linalg.inv(covariance.at(np.arange(9))) * scale
     expected = np.einsum("n,ans,st,bnt->ab", weights, columns, precision, columns)
