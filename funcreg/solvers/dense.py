@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.sparse import csr_array
 
 from funcreg._linalg import chunks, gram_root
 from funcreg._typing import Array
@@ -14,7 +15,7 @@ from funcreg.solvers.equations import Equations, Factorization, accumulate, curv
 from funcreg.solvers.groups import Groups, find_groups
 from funcreg.solvers.noise import ScoreNoise, ScoreSample
 from funcreg.solvers.observations import Observations
-from funcreg.solvers.problem import Evidence, Marginal, Pair, Problem, System
+from funcreg.solvers.problem import DESIGN_MODES, Evidence, Marginal, Pair, Problem, System
 
 # Of one system. Cross-validation holds about fifteen matrices of that size.
 MAX_COEFFICIENTS = 2500
@@ -26,12 +27,15 @@ _KEPT_EDF = 0.2
 _FIRST_COEFFICIENTS = 200
 _LARGE_SYSTEM, _MANY_UNITS = 300, 100
 _STALE_NOISE = 0.2
+_DESIGN_CURVES = 2000
 
 
 @dataclass(frozen=True, eq=False)
 class DenseProblem(Problem):
     """Normal equations for the coefficients that the prior has not emptied, with the groups eliminated."""
 
+    # The static columns that read a curve or a spline.
+    shares: Array | bool = field(default=False, kw_only=True)
     _kept: dict[str, list[Equations]] = field(default_factory=dict, init=False)
 
     @cached_property
@@ -41,6 +45,11 @@ class DenseProblem(Problem):
             return None
         information = self.mode_information * self.curve_weights.mean()
         return find_groups(self.obs, self.weighting, self.levels, self.roots, information)
+
+    @property
+    def has_loose_groups(self) -> bool:
+        """Whether the curves come in groups that no random term describes."""
+        return self.obs.is_clustered and not self.levels
 
     def part(self, rows: Array) -> "DenseProblem":
         """Return the problem of some curves alone."""
@@ -137,6 +146,22 @@ class DenseProblem(Problem):
     def sample(self) -> ScoreSample:
         """The curves on which the noise of the scores is measured."""
         return ScoreSample(self)
+
+    def design_effects(self, theta: Array) -> Array:
+        """Return how many times more each column's scores vary over units than if curves were independent.
+
+        The columns that read a curve share one value, from the residuals of the other columns' fit.
+        """
+        obs, size = self.obs, len(theta)
+        is_wide = self.shares | (np.arange(size) >= obs.regressors.static.shape[1])
+        if not (self.has_loose_groups and is_wide.any()):
+            return np.ones((size, 1))
+        part = self.part(np.flatnonzero(obs.units % (obs.count // _DESIGN_CURVES + 1) == 0))
+        weighted, curves = part.weigh(part.residuals(theta * ~is_wide[:, None])), np.arange(part.obs.count)
+        scores = part.unit_scores(weighted, curves, min(obs.psi.size, DESIGN_MODES))[:, is_wide]
+        scores = (scores - scores.mean(axis=0)).reshape(len(curves), -1)
+        between = np.sum((csr_array((np.ones(len(curves)), (part.obs.units, curves))) @ scores) ** 2)
+        return np.where(is_wide, max(between / (np.sum(scores**2) or 1.0), 1.0), 1.0)[:, None]
 
     def important(
         self, penalty: Array, most: int = MAX_COEFFICIENTS, is_rough: bool = False
@@ -292,7 +317,9 @@ class DenseSystem(System):
 
     @cached_property
     def corrected(self) -> Array:
-        """The residuals enlarged for the mean leverage."""
+        """The residuals enlarged for the mean leverage, or for that of whole groups, which can be more."""
+        if self.problem.has_loose_groups:
+            return (self.residuals + self.held_out(self.problem)) / 2
         return self.residuals / np.sqrt(max(1 - self.edf.sum() / self.problem.obs.n_points, 0.01))
 
     def held_out(self, curves: Problem) -> Array:
@@ -368,6 +395,9 @@ class DenseMarginal(Marginal):
         self._problem, obs, self.units = problem, problem.obs, problem.obs.units
         weighted = problem.weigh(problem.residuals(last.theta))
         score = obs.score(weighted)
+        self._effects = np.broadcast_to(problem.design_effects(last.theta), score.shape)
+        if is_measured and problem.has_loose_groups:
+            weighted = problem.weigh(last.corrected)
         self._noise = ScoreNoise(problem.sample, weighted, last.edf.sum()) if is_measured else None
         standardized = (score**2 / (self.noise * problem.information + np.finfo(float).tiny)).ravel()
         # Those beyond the largest that chance would give, unless the prior has switched them off.
@@ -384,7 +414,7 @@ class DenseMarginal(Marginal):
     @property
     def noise(self) -> Array:  # type: ignore[override]
         """The (p, L) noise. A search needs only that of the coefficients in its equations."""
-        return np.ones(self._problem.information.shape) if self._noise is None else self._noise.whole
+        return self._effects * (1.0 if self._noise is None else self._noise.whole)
 
     def _centre(self, theta: Array) -> None:
         """Rescale around a fit, which keeps one coefficient's large value out of the others."""
@@ -404,9 +434,13 @@ class DenseMarginal(Marginal):
             return 0.0
         (penalty, factor), problem, equations = self._factorize(precision), self._problem, self._equations
         theta, edf = factor.solve(equations.right), factor.edf(penalty)
+        if problem.has_loose_groups:
+            self._centre(theta)
+            return np.finfo(float).tiny
         residuals = problem.residuals(problem.from_flat(theta, equations.positions))
         noise = ScoreNoise(problem.sample, problem.weigh(residuals), edf.sum())
-        shifts = np.log((own := noise.at(equations.positions)) / self._own_noise)
+        own = noise.at(equations.positions) * self._effects.flat[equations.positions]
+        shifts = np.log(own / self._own_noise)
         # A small change is not worth another factorization, and is left to the next round.
         is_stale = (change := float(np.average(abs(shifts), weights=edf + 1e-9))) > _STALE_NOISE
         if is_stale:

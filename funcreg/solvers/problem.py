@@ -19,6 +19,8 @@ from funcreg.solvers.observations import Observations
 # Variation below this share of the residuals' mean variance counts as white noise, so that the last digits
 # of presmoothed curves cannot steer the prior.
 NOISE_FLOOR = 1e-6
+# The design effect of groups is measured in so many modes.
+DESIGN_MODES = 10
 # The mean information comes from as many curves as give this many numbers.
 _INFORMATION_FLOATS = 10**6
 

@@ -11,11 +11,11 @@ from funcreg._typing import Array, Rows
 from funcreg.design.functions import SharedTimes
 from funcreg.solvers.dense import DenseProblem, DenseSystem
 from funcreg.solvers.observations import SAMPLE_CURVES
-from funcreg.solvers.problem import NOISE_FLOOR, Evidence, Marginal, Pair, Problem, System
+from funcreg.solvers.problem import DESIGN_MODES, NOISE_FLOOR, Evidence, Marginal, Pair, Problem, System
 from funcreg.solvers.ridge import Columns, Ridges, TallColumns, is_active
 from funcreg.tuning import TUNING
 
-_FOLDS, _DESIGN_MODES = 10, 10
+_FOLDS = 10
 # The search scores held-out errors on at most so many curves.
 _SCORED_CURVES = 1000
 # The roughest modes are left at zero as long as they would add up to fewer degrees of freedom than this.
@@ -96,7 +96,7 @@ class SplitProblem(Problem):
             return 1.0
         columns = self.weighted_columns()
         wide, narrow = columns[:, self.shares], columns[:, ~self.shares]
-        residuals = self.mode_residuals(self.obs.y, min(self.obs.psi.size, _DESIGN_MODES))
+        residuals = self.mode_residuals(self.obs.y, min(self.obs.psi.size, DESIGN_MODES))
         residuals -= narrow @ np.linalg.lstsq(narrow, residuals)[0]
         units, mean = self.obs.units, wide.T @ residuals / len(wide)
         between = 0.0

@@ -168,7 +168,8 @@ def test_a_needless_higher_order_costs_little(n, order, gaps):
 
 
 @pytest.mark.parametrize(
-    ("right", "slope"), [("f(x)", 0), ("f(x)", 1), ("f(x)**2 + speed", 0), ("hist(x)", 0)]
+    ("right", "slope"),
+    [("f(x)", 0), ("f(x)", 1), ("f(x)**2 + speed", 0), ("hist(x)", 0), ("f(x) + conc(x)", 0)],
 )
 def test_groups_keep_repeated_curves_from_passing_for_new_subjects(right, slope):
     """Twelve people with 4 to 26 near copies each. The error is that for other people."""
