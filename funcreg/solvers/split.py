@@ -324,8 +324,11 @@ class SplitSystem(System):
         return self._into(curves.mode_residuals(rows, self._modes))
 
     def _shifted(self, curves: Problem, residuals: Array, shifts: Array) -> Array:
-        coefficients = self._back(shifts) / np.sqrt(curves.curve_weights)[:, None]
-        return curves.obs.mask(residuals + curves.obs.psi.first(self._modes).expand(coefficients))
+        """Add shifts in the directions, which are overwritten, to some residuals."""
+        shifts /= np.sqrt(curves.curve_weights)[:, None]
+        shifted = curves.obs.psi.first(self._modes).expand(self._back(shifts))
+        shifted += residuals
+        return curves.obs.mask(shifted)
 
     @cached_property
     def corrected(self) -> Array:
@@ -338,11 +341,11 @@ class SplitSystem(System):
     def held_out(self, curves: Problem) -> Array:
         """Return the residuals of fits that left out each curve, or each fold of units."""
         residuals = curves.residuals(self.theta)
-        scores = self._scores(curves, residuals)
+        shifts = self._scores(curves, residuals)
         if curves.obs.is_clustered:
-            shifts = self.problem.fold_shifts(self._active, self._direction_penalty, scores)
+            shifts = self.problem.fold_shifts(self._active, self._direction_penalty, shifts)
         else:
-            shifts = scores * (1 / self._remainders(curves) - 1)
+            shifts *= 1 / self._remainders(curves) - 1
         return self._shifted(curves, residuals, shifts)
 
     def leverage(self, curves: Problem) -> Array:
