@@ -117,5 +117,7 @@ class Weighting:
         values = values if self.scale is None else values * self.scale[..., None]
         if isinstance(self.inverse, Precision):
             return self.inverse.information(values)
+        if isinstance(self.inverse, SpectralCovariance) and values.ndim == 2:
+            return self.inverse.gram(values.T[:, None].copy())[None]
         products = (values.mT if self.inverse is None else self._solve(values.mT)) @ values
         return products.reshape(-1, *products.shape[-2:])

@@ -50,18 +50,30 @@ class Posterior:
         """Minus twice the log posterior."""
         return self.evidence.deviance + float(self.away @ (self.away + self._tilts * self.spread))
 
+    @cached_property
+    def _slopes(self) -> tuple[Array, Array]:
+        return self.prior.slopes(self.parameters, self.coordinates)
+
+    @cached_property
+    def _sums(self) -> tuple[Array, Array]:
+        """The squares and the edf in each mode: of each term, and then along each free parameter."""
+        terms = self.prior.owners == np.arange(len(self.parameters))[:, None]
+        return self.evidence.sums(np.vstack([terms, self._slopes[0]]))
+
+    @property
+    def edf(self) -> float:
+        """The effective degrees of freedom."""
+        return float(self._sums[1][: len(self.parameters)].sum())
+
     def derivatives(self) -> tuple[Array, Array]:
         """Return the gradient and a positive definite stand-in for the Hessian."""
-        evidence, owners = self.evidence, self.prior.owners
-        columns, modes = self.prior.slopes(self.parameters, self.coordinates)
-        gradient = np.vecdot(columns @ (evidence.squares - evidence.edf), modes) + 2 * self.away / self.spread
-        gradient += self._tilts
+        evidence, owners, terms = self.evidence, self.prior.owners, len(self.parameters)
+        (columns, modes), (squares, edf) = self._slopes, self._sums
+        gradient = np.vecdot(squares[terms:] - edf[terms:], modes) + 2 * self.away / self.spread + self._tilts
         # The deviance is about squares * exp(x) - edf * x, whose Newton step is exact with this curvature.
-        squares, edf = (
-            np.bincount(owners, part.sum(axis=1)) + 1e-3 for part in (evidence.squares, evidence.edf)
-        )
+        squares, edf = (part[:terms].sum(axis=1) + 1e-3 for part in (squares, edf))
         exponents = np.log(edf / squares) + 1e-9
-        columns *= np.sqrt(np.expm1(exponents) / exponents)[owners]
+        columns = columns * np.sqrt(np.expm1(exponents) / exponents)[owners]
         return gradient, evidence.curvature(columns, modes) + np.diag(2 / self.spread**2)
 
     def moved(self, step: Array) -> Array:
@@ -79,28 +91,30 @@ def maximize(
     """Climb to the parameters' posterior mode by damped Newton steps, measuring the noise on the way."""
     coordinates = prior.coordinates(parameters)
 
-    def at(parameters: Array) -> Posterior:
-        return Posterior(prior, parameters, coordinates, marginal.evidence(prior.precision(parameters)), tilt)
+    def at(parameters: Array, precision: Array) -> Posterior:
+        return Posterior(prior, parameters, coordinates, marginal.evidence(precision), tilt)
 
-    change, damping, here = marginal.measure_noise(prior.precision(parameters)), 0.0, at(parameters)
+    precision = prior.precision(parameters)
+    change, damping, here = marginal.measure_noise(precision), 0.0, at(parameters, precision)
     for _ in range(_MAX_STEPS if coordinates else 0):
         gradient, hessian = here.derivatives()
-        negligible = _NEGLIGIBLE_GAIN * (1 + here.evidence.edf.sum() / 100)
+        negligible = _NEGLIGIBLE_GAIN * (1 + here.edf / 100)
         while True:
             step = -np.linalg.solve(hessian + np.diag(damping / here.spread**2), gradient)
             step /= max(np.max(abs(step) / here.spread) / 1.5, 1.0)
             if (gain := -gradient @ step - step @ hessian @ step / 2) < negligible:
                 break
-            trial = at(here.moved(step))
+            moved = here.moved(step)
+            trial = at(moved, proposed := prior.precision(moved))
             achieved = (here.deviance - trial.deviance) / gain
             damping = damping / 4 if achieved > 0.5 else damping if achieved > 0.2 else 4 * damping + gain
             if achieved > 0:
-                here = trial
+                here, precision = trial, proposed
                 break
         if gain < negligible and change < _NEGLIGIBLE_CHANGE:
             return here, True
-        if change := marginal.measure_noise(prior.precision(here.parameters)):
-            here = at(here.parameters)
+        if change := marginal.measure_noise(precision):
+            here = at(here.parameters, precision)
     return here, not coordinates or gain < 10 * negligible
 
 
@@ -111,9 +125,9 @@ def inflated(marginal: Marginal, prior: Prior, evidence: Evidence) -> Prior:
     """
     terms, modes = np.flatnonzero(prior.is_curve), len(prior.roughness)
     members = 1.0 * (prior.owners == terms[:, None])
-    counts, edf = members.sum(axis=1, keepdims=True), members @ evidence.edf
+    counts, (squares, edf) = members.sum(axis=1, keepdims=True), evidence.sums(members)
     # Under the prior, squares over edf is a chi-square over its degrees of freedom.
-    ratios = np.divide(members @ evidence.squares, edf, out=np.zeros_like(edf), where=edf > 1e-10)
+    ratios = np.divide(squares, edf, out=np.zeros_like(edf), where=edf > 1e-10)
     excess = ratios - _critical_ratios(tuple(counts.ravel()), modes, TUNING.outlying_mode)
     if not (is_outlying := excess > 0).any():
         return prior

@@ -80,7 +80,9 @@ def test_the_products_of_long_columns_under_a_spectral_covariance():
     weights, scale, columns = rng.uniform(1, 2, 4), rng.uniform(1, 2, 9), rng.standard_normal((5, 4, 9))
     precision = scale[:, None] * np.linalg.inv(covariance.at(np.arange(9))) * scale
     expected = np.einsum("n,ans,st,bnt->ab", weights, columns, precision, columns)
-    assert_allclose(Weighting(weights, scale, covariance).gram(columns), expected)
+    weighting, values = Weighting(weights, scale, covariance), columns[0].T.copy()
+    assert_allclose(weighting.information(values)[0], values.T @ precision @ values)
+    assert_allclose(weighting.gram(columns), expected)
 
 
 def test_the_sums_of_the_evidence_skip_the_single_coefficients():
