@@ -1,7 +1,7 @@
 """Where a contrast differs from zero: a test over windows of many widths, calibrated on whole units.
 
 Estimating and detecting want different smoothing, so nothing here is shrunken. docs/findings.md gives the
-method, what a region claims, and the measured level and power.
+method and what a region claims, and docs/inference.md the measured level and power.
 """
 
 from collections.abc import Sequence
