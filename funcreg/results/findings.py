@@ -157,10 +157,7 @@ def _find(results: "Results", term: str, pvalue: float, known: dict[str, list[Mo
     band, question, outcome = bands[best], questions[best], outcome_name(fit, scale)
     warnings = [note for note in band.notes if not note.startswith("Regions are")]
     if not found[best]:
-        sentences = [_no_place(fit, term, pvalue, question)]
-        # A kernel that the fit has all but dropped keeps none of the shapes that a bound must allow for.
-        if pvalue < ALPHA or not is_kernel(design, term):
-            sentences += _bound(fit, bands, questions, scale)
+        sentences = [_no_place(fit, term, pvalue, question), *_bound(fit, bands, questions, scale)]
         return Finding(term, sentences, warnings, band, question.moves)
     if averages:
         change = _on_average(fit, band, averages[best], question, outcome)
