@@ -11,6 +11,7 @@ from funcreg._linalg import one_thread
 from funcreg._typing import Array
 from funcreg.data import Dataset
 from funcreg.data.messages import listed
+from funcreg.design.design import Design
 from funcreg.design.functions import functions_at
 from funcreg.design.outcome import SHIFTS, Outcome, Reader, attach, check_signs, own_name
 from funcreg.exceptions import DataError, ModelError, warn
@@ -20,6 +21,7 @@ from funcreg.fitting.recipe import one_of
 from funcreg.inference.analysis import Analysis
 from funcreg.inference.bands import check_level, prediction_errors
 from funcreg.inference.contrasts import prediction_rows
+from funcreg.inference.covariance import Covariance
 from funcreg.inference.family_diagnostics import deviance_limits
 from funcreg.inference.mixed import NewGroups
 from funcreg.inference.reach import unresolved_variance
@@ -82,6 +84,27 @@ def read_new(fit: Fit, newdata: Any, times: Array, **given: Any) -> tuple[Datase
         data = attach(data, option, value, layout, like)
     check_signs(outcome, data)
     return data, outcome
+
+
+def _has_many_rows(design: Design, covariance: Covariance, count: int) -> bool:
+    """Tell whether `_errors_by_time` applies, and is the cheaper way."""
+    is_static = not design.random and not any(block.varies_in_time for block in design.blocks)
+    return is_static and design.width < min(count / 2, len(covariance.factor))
+
+
+def _errors_by_time(design: Design, covariance: Covariance, data: Dataset, times: Array) -> Array:
+    """Return the predictions' standard errors from a square root of the covariance at each time."""
+    psi, pieces = (
+        covariance.functions(design.response.basis(times)),
+        covariance.pieces(np.arange(design.width)),
+    )
+    columns, errors = design.regressors(data, times).static, np.empty((len(data), len(times)))
+    for j, functions in enumerate(psi):
+        rows = np.zeros((len(covariance.factor), design.width))
+        for factor, places, own in pieces:
+            rows[:, places] += factor @ functions[own]
+        errors[:, j] = np.linalg.norm(columns @ np.linalg.qr(rows, mode="r").T, axis=1)
+    return errors
 
 
 class Prediction:
@@ -157,7 +180,11 @@ class Prediction:
         covariance = analysis.covariance(self._cov_type)
         level = alpha if simultaneous and not obs else None
         with one_thread():
-            se, critical = prediction_errors(fit.design, covariance, self._data, self._times, level)
+            if level is None and _has_many_rows(fit.design, covariance, len(self._data)):
+                se = _errors_by_time(fit.design, covariance, self._data, self._times)
+                critical = np.full(len(se), np.nan)
+            else:
+                se, critical = prediction_errors(fit.design, covariance, self._data, self._times, level)
             se = np.sqrt(se**2 + unresolved_variance(fit.design, fit.estimate.theta, self._data, self._times))
         if obs and not family.is_linear:
             spread, critical = self._for_new_curves(0 * se, alpha, simultaneous)

@@ -97,3 +97,11 @@ def test_binomial_bands_stay_probabilities():
     ).all()
     new = prediction.conf_int(obs=True)
     assert ((new.lower >= 0) & (new.upper <= 1)).all()
+
+
+@pytest.mark.parametrize("formula", ["y ~ f(x) + region", "level ~ f(x) + age"])
+def test_many_subjects_get_the_errors_that_a_few_do(formula):
+    data = sample(150)
+    res = fr.fosr(formula, data).fit()
+    many, few = (res.get_prediction(new).conf_int().se for new in (data, take(data, [0, 1])))
+    np.testing.assert_allclose(many.iloc[:2], few, rtol=1e-8)
