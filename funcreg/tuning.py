@@ -20,7 +20,7 @@ class Tuning:
     # The search starts with the three logs so many spreads below the centre. From a smooth prior, a sharp or
     # faint effect would pass for noise.
     light_start: float = 1.5
-    # With a term that reads a curve, a mode's likelihood counts by its errors' standard deviation to this power.
+    # With a term that reads a curve, a mode counts by its errors' standard deviation to this power.
     mode_weight: float = 1.4
     # The prior makes room for the l-th mode of an effect if that lies beyond its tail of this / l**2.
     outlying_mode: float = 0.05
@@ -30,8 +30,8 @@ class Tuning:
     # The same for a product's log size, log rough_s and power_s. Its size moves less, as the same held-out
     # errors then decide whether it stays.
     product_correction: tuple[float, float, float] = (0.6, 1.5, 0.3)
-    # An order that only just won was probably lucky, and a polynomial punishes luck on outlying curves. So its
-    # log size is raised by this over the square of its gain in standard errors.
+    # An order that only just won was probably lucky, and a polynomial punishes luck on outlying curves. So
+    # its log size is raised by this over the square of its gain in standard errors.
     winners_curse: float = 6.0
     # Held-out error averages the roots of the curves' squared errors plus this share of their mean, so that
     # one outlying curve cannot set the penalty.

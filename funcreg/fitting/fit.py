@@ -292,7 +292,8 @@ def _search_notes(solution: Solution, design: Design) -> list[str]:
     if solution.system.lost_edf > 0.05 * solution.edf:
         notes.append(
             f"The data could support more than the {np.count_nonzero(solution.system.theta):,} coefficients "
-            "that one system may have, so the finest detail is left out. Give hist() a shorter lag, or remove a term."
+            "that one system may have, so the finest detail is left out. Give hist() a shorter lag, or "
+            "remove a term."
         )
     return notes
 

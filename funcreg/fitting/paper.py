@@ -162,6 +162,7 @@ def fit_paper(
         )
     if lam == 0 and solution.edf < size - 0.5:
         more.append(
-            f"Only {solution.edf:.0f} of {size} coefficients are identified, so a generalized inverse was used."
+            f"Only {solution.edf:.0f} of {size} coefficients are identified, so a generalized inverse "
+            "was used."
         )
     return solution, notes + more

@@ -205,7 +205,7 @@ class Solution:
 
     @cached_property
     def under_kernel(self) -> "Solution":
-        """The fit with the same prior under `kernel`, for the criteria that need a likelihood's own optimum."""
+        """The fit with the same prior under `kernel`, for criteria that need a likelihood's own optimum."""
         if not (self.errors.is_working and self.family.is_linear):
             return self
         obs, errors = self.problem.obs, KernelErrors(model=self.kernel, is_fixed=True)

@@ -35,8 +35,9 @@ def check_analysis(analysis: Analysis) -> None:
             if part.detail is not None or part.detailed is not None:
                 columns = np.intersect1d(np.asarray(part.detailed), np.arange(part.factor.shape[1]))
                 _require(np.array_equal(columns, np.asarray(part.detailed)), "covariances")
-                _require(np.shape(part.detail)[:-1] == (len(part.factor), len(columns)), "covariances")
-                count += np.shape(part.detail)[2]
+                shape = np.asarray(part.detail).shape
+                _require(shape[:-1] == (len(part.factor), len(columns)), "covariances")
+                count += shape[2]
             size, modes = (count, count) if part.modes is None else part.modes.shape
             widths = len(theta), sum(block.width for block in design.fixed)
             _require(part.factor.shape[1] in widths and count == modes, "covariances")

@@ -25,5 +25,7 @@ def pose(
     The choice rests on the kinds of term alone, never on the number of curves.
     """
     if obs.regressors.varying is not None or roots:
-        return DenseProblem(obs, weighting, shares=np.asarray(shares), levels=tuple(levels), roots=tuple(roots))
+        return DenseProblem(
+            obs, weighting, shares=np.asarray(shares), levels=tuple(levels), roots=tuple(roots)
+        )
     return SplitProblem(obs, weighting, np.asarray(shares))
