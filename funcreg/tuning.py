@@ -61,11 +61,13 @@ class Tuning:
     # With none they miss in directions where the predictors hardly vary, and with one they find little.
     prior_doubt: float = 0.5
     # The prior of a product's shape is not learned and is rougher than most, so bands count this share of it.
-    product_share: float = 0.25
+    product_share: float = 0.5
     # Bands spread this share of the smoothing bias evenly over time, and put the rest where the estimate is
     # rough, as measured in a window of so many times the fit's resolution. That makes them hold at a peak.
     even_share: float = 0.2
     local_width: float = 0.5
+    # The bias grows by at most this factor, or the ends of filtered curves would flare.
+    local_gain: float = 2.0
     # The rest decide only whether a note is given, and are set so that false alarms are rare.
     # A few curves dominate if they hold this share of a variable's variation, and the gap between their log
     # distance from the median and the next one is so many times the length of the others' tail.

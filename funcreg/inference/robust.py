@@ -38,8 +38,10 @@ def robust_covariance(solution: Solution, design: Design, seed: int) -> Covarian
     is_chosen = isinstance(chosen, AdaptivePenalty) and chosen.is_chosen
     if isinstance(chosen, AdaptivePenalty) and is_chosen:
         noise = chosen.noise
-        parameters, doubt = _plausible(solution, chosen)
-        penalty = chosen.prior.precision(parameters + chosen.correction) * noise
+        # A product keeps the shape that held-out error gave it, and the likelihood finds its size under that.
+        correction = chosen.correction * ~chosen.prior.is_product[:, None]
+        parameters, doubt = _plausible(solution, chosen, chosen.parameters - correction)
+        penalty = chosen.prior.precision(parameters + correction) * noise
         # Shrinking beyond the likelihood's choice may help prediction, but is no evidence of a small effect.
         likeliest = chosen.prior.precision(parameters) * noise
         wider = np.minimum(penalty, likeliest) * np.exp(-TUNING.prior_doubt * doubt)
@@ -100,14 +102,14 @@ def _bias_variance(information: Array, penalty: Array, other: Array) -> Array:
     return information / total * (2 * penalty - other) + penalty / total * penalty
 
 
-def _plausible(solution: Solution, penalty: AdaptivePenalty) -> tuple[Array, Array]:
+def _plausible(solution: Solution, penalty: AdaptivePenalty, start: Array) -> tuple[Array, Array]:
     """Return the likeliest parameters under which every term is active, and a weak effect is not none.
 
     With them comes the posterior standard deviation of each coefficient's log precision.
     """
     prior, problem = penalty.prior, solution.problem
-    start = penalty.parameters - penalty.correction
     inactive = np.isinf(start[:, SIZE])
+    start = start.copy()
     start[inactive, SIZE] = prior.centre[inactive, SIZE]
     last = solution.system
     if inactive.any():
@@ -186,5 +188,6 @@ def _local_gains(
         window = np.exp(-0.5 * (np.arange(1 - len(psi), len(psi)) / width) ** 2)
         parts = np.sum((standardized @ values.T) ** 2, axis=0), values**2 @ edf.sum(axis=0) + 1e-12
         found, expected = (np.convolve(part, window, "valid") for part in parts)
-        gains.append((columns, count, np.sqrt(even + (1 - even) * found / expected)))
+        gain = np.sqrt(even + (1 - even) * found / expected)
+        gains.append((columns, count, np.minimum(gain, TUNING.local_gain)))
     return psi, gains
