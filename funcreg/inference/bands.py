@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from math import prod
 from numbers import Real
+from typing import TypeAlias
 
 import numpy as np
 
@@ -15,6 +16,10 @@ from funcreg.design.design import Design
 from funcreg.design.functions import SharedTimes
 from funcreg.exceptions import ModelError
 from funcreg.inference.covariance import Covariance
+from funcreg.inference.sensitivity import SensitivityMap
+
+# A function on a grid that is linear in the coefficients.
+LinearMap: TypeAlias = CoefficientMap | SensitivityMap
 
 # The largest standardized error is sought among at most so many values of a function, spread evenly.
 _SEARCHED_VALUES = 200_000
@@ -34,7 +39,7 @@ def spaced(count: int, most: int) -> Array:
 
 
 def _by_time(
-    mapping: CoefficientMap, covariance: Covariance, as_draws: bool
+    mapping: LinearMap, covariance: Covariance, as_draws: bool
 ) -> Iterator[tuple[int, Array, Array | None]]:
     """Yield each time's position, and two matrices whose product is the function there for each row of theta.
 
@@ -65,7 +70,7 @@ def _by_time(
                     yield j, at_time, matrix.T
 
 
-def coefficient_errors(mapping: CoefficientMap, covariance: Covariance) -> Array:
+def coefficient_errors(mapping: LinearMap, covariance: Covariance) -> Array:
     """Return the standard errors of a coefficient function."""
     variances = np.empty((prod(mapping.shape[:-1]), len(mapping.times)))
     for j, left, right in _by_time(mapping, covariance, False):
@@ -74,9 +79,7 @@ def coefficient_errors(mapping: CoefficientMap, covariance: Covariance) -> Array
     return np.sqrt(np.maximum(variances, 0)).reshape(mapping.shape) * mapping.support
 
 
-def coefficient_critical(
-    mapping: CoefficientMap, covariance: Covariance, errors: Array, alpha: float
-) -> float:
+def coefficient_critical(mapping: LinearMap, covariance: Covariance, errors: Array, alpha: float) -> float:
     """Return how many of its standard `errors` make a band for the whole function at once."""
     if errors.size > _SEARCHED_VALUES:
         mapping = _thinned(mapping)
@@ -92,7 +95,7 @@ def _reciprocal(errors: Array) -> Array:
     return np.divide(1, errors, out=np.zeros_like(errors), where=errors > 1e-12 * errors.max())
 
 
-def _thinned(mapping: CoefficientMap) -> CoefficientMap:
+def _thinned(mapping: LinearMap) -> LinearMap:
     ordered = [argument.levels is None for argument in mapping.arguments]
     most = max(int(_SEARCHED_VALUES ** (1 / (sum(ordered) + 1))), 5)
     points = [p[spaced(len(p), most)] if thin else p for p, thin in zip(mapping.points, ordered, strict=True)]

@@ -12,7 +12,7 @@ from funcreg._linalg import one_thread
 from funcreg._typing import Array
 from funcreg.design.coefficient_map import CoefficientMap
 from funcreg.exceptions import ModelError, warn
-from funcreg.inference.bands import check_level, coefficient_critical, coefficient_errors
+from funcreg.inference.bands import LinearMap, check_level, coefficient_critical, coefficient_errors
 from funcreg.inference.contrasts import error_rows
 from funcreg.inference.covariance import Covariance
 from funcreg.inference.regions import Detection
@@ -365,7 +365,7 @@ def coefficient_band(
     return Band(values, se, lower, upper, function.grids, alpha, bool(simultaneous), context)
 
 
-def summed_errors(mapping: CoefficientMap, covariance: Covariance, shape: tuple, weights: Array) -> Array:
+def summed_errors(mapping: LinearMap, covariance: Covariance, shape: tuple, weights: Array) -> Array:
     """Return the covariance factor of a coefficient function's weighted sum along its last axis."""
     psi, support = (
         mapping.design.response.basis(mapping.times),
