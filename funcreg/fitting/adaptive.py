@@ -12,7 +12,7 @@ from funcreg.fitting.loop import Loop, Tolerance
 from funcreg.fitting.solution import Solution
 from funcreg.smoothing.penalties import AdaptivePenalty, SearchedPenalty
 from funcreg.smoothing.prior import POWER_S, SIZE, Prior
-from funcreg.smoothing.search import correct
+from funcreg.smoothing.search import correct, far_start
 from funcreg.tuning import TUNING
 
 _SEARCH = Tolerance(movement=0.1, gain=1e-2, rounds=15)
@@ -68,7 +68,9 @@ class _Fitter:
         parameters[self.prior.orders > self.prior.orders.min(), SIZE] += np.inf if self.validates else 0.0
         noise = loop.variance if loop.family.is_linear else 1.0
         pilot = SearchedPenalty(self.prior, parameters, noise, self._least_noise)
-        independent = loop.run(pilot, IndependentErrors(), None, _SEARCH if errors.is_working else _ONCE)
+        independent = self._searched(
+            pilot, None, np.isfinite(parameters[:, SIZE]), _SEARCH if errors.is_working else _ONCE
+        )
         if not errors.is_working:
             return self._by_order(self._under(errors, independent, 0.0)), []
         independent = self._by_order(independent)
@@ -77,6 +79,18 @@ class _Fitter:
         if loop.obs.y.shape[1] == 1 or not loop.family.is_linear:
             return independent, []
         return self._better_weighted(independent, errors, pilot)
+
+    def _searched(
+        self, first: SearchedPenalty, last: Solution | None, terms: Array, tolerance: Tolerance = _SEARCH
+    ) -> Solution:
+        """Search, and again from afar if that missed the better optimum for some terms."""
+        near = self.loop.run(first, last.errors if last else IndependentErrors(), last, tolerance)
+        penalty = near.penalty
+        assert isinstance(penalty, SearchedPenalty) and penalty.marginal is not None
+        if (start := far_start(penalty.marginal, penalty.prior, penalty.parameters, terms)) is None:
+            return near
+        far = self.loop.run(replace(penalty, parameters=start, marginal=None), near.errors, near, tolerance)
+        return far if far.held_out_error < near.held_out_error else near
 
     @property
     def _least_noise(self) -> float:
@@ -127,7 +141,7 @@ class _Fitter:
             parameters = penalty.parameters.copy()
             parameters[new, SIZE] = self.prior.centre[new, SIZE]
             start = replace(penalty, parameters=parameters, marginal=None)
-            trial = self._corrected(self.loop.run(start, best.errors, best, _SEARCH), new)
+            trial = self._corrected(self._searched(start, best, new), new)
             if (gain := trial.gain_over(best)) > _LEAST_GAIN:
                 best = self._shifted(
                     trial, np.outer(new, np.arange(5) == SIZE) * TUNING.winners_curse / gain**2

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 from scipy.special import chdtri
@@ -17,6 +17,9 @@ _MAX_STEPS = 40
 _NEGLIGIBLE_GAIN, _NEGLIGIBLE_CHANGE = 0.1, 0.05
 # A posterior is followed along these multiples of its prior's spread, until its deviance rises by this much.
 _NODES, _FAR = np.array([0.8, 1.7, 2.7, 4.0, 6.0]), 3.5
+# Plain ridge regression at these log sizes restarts the search if it lowers the deviance by this much.
+# A product's columns are standardized, so one size suits it.
+_FAR_SIZES, _FAR_PRODUCT_SIZES, _CLEAR_DEVIANCE = (-9.0, -16.0, -23.0), (0.0,), 15.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,18 +145,45 @@ def _critical_ratios(counts: tuple[float, ...], modes: int, level: float) -> Arr
     return chdtri(freedom, level / np.arange(1, modes + 1) ** 2) / freedom
 
 
+def _count(marginal: Marginal) -> int:
+    return int(np.count_nonzero(np.bincount(marginal.units)))
+
+
+def _held_out_deviance(marginal: Marginal, prior: Prior, parameters: Array) -> float:
+    errors = marginal.held_out(prior.precision(parameters))
+    norms = np.sqrt(errors + TUNING.softening * errors.mean())
+    return 2 * _count(marginal) * float(np.log(max(norms.mean(), np.finfo(float).tiny)))
+
+
+def far_start(marginal: Marginal, prior: Prior, parameters: Array, terms: Array) -> Array | None:
+    """Return a far lighter prior for some terms that predicts clearly better, if there is one.
+
+    An effect that is faint beside a predictor's baseline has its own optimum, beyond a plateau.
+    """
+    terms = terms & prior.is_functional
+    if not (marginal.is_quick and terms.any()):
+        return None
+    here, best = _held_out_deviance(marginal, prior, parameters), None
+    lowest = here - _CLEAR_DEVIANCE
+    for j in np.flatnonzero(terms):
+        for size in _FAR_PRODUCT_SIZES if prior.is_product[j] else _FAR_SIZES:
+            trial = parameters.copy()
+            trial[j, [SIZE, ROUGH_S, POWER_S]] = size, prior.centre[j, ROUGH_S], 0.0
+            if (deviance := _held_out_deviance(marginal, prior, trial)) < lowest:
+                lowest, best = deviance, trial
+            # The error has about tripled, so the fit is past any plateau and follows the noise.
+            elif deviance > lowest + _count(marginal):
+                break
+    return best
+
+
 def correct(marginal: Marginal, prior: Prior, parameters: Array, terms: Array) -> Array:
     """Return what held-out error adds to the parameters of some terms.
 
     Their size is moved to its posterior mean, which is steadier than an optimum that a flat criterion leaves
     to chance. So is the shape along s of a product, which the likelihood does not choose.
     """
-    units = len(np.unique(marginal.units))
-
-    def deviance(parameters: Array) -> float:
-        errors = marginal.held_out(prior.precision(parameters))
-        norms = np.sqrt(errors + TUNING.softening * errors.mean())
-        return 2 * units * float(np.log(max(norms.mean(), np.finfo(float).tiny)))
+    deviance = partial(_held_out_deviance, marginal, prior)
 
     def direction(moved: Array, kind: int, spread: float) -> Array:
         """Return one standard deviation of a parameter, with the size that keeps each term's edf."""

@@ -138,7 +138,7 @@ def test_a_short_delay_is_resolved(term, points, gaps):
     assert mean_square(res.predict({"x": frame(x[80:], t), "age": age[80:]}) - mean[80:]) < 0.02 * mean.var()
 
 
-@pytest.mark.parametrize("shift", [0, 30])
+@pytest.mark.parametrize("shift", [0, 30, 1000])
 @pytest.mark.parametrize("response", ["scalar", "curve"])
 def test_a_quadratic_effect_of_shape_is_found_under_random_levels(response, shift):
     rng, s, t = np.random.default_rng(5), np.linspace(0, 1, 30), np.linspace(0, 1, 10)
@@ -235,3 +235,20 @@ def test_a_mixed_model_keeps_an_impact_at_the_start_of_a_curve():
     band = res.conf_int("speed")
     assert_allclose(band.estimate, pointwise([within], y)[0], atol=0.1)
     assert np.max(band.se) < 3 / np.sqrt(270)
+
+
+@pytest.mark.parametrize(
+    ("right", "shape", "baseline"),
+    [("f(x)", [1], 1e4), ("f(x) + f(z)", [1], 300), ("f(x)", [1, 2, 1], 300), ("f(x) + re(g)", [1, 2], 300)],
+)
+def test_a_faint_line_is_found_on_a_strong_baseline(right, shape, baseline):
+    """Fluorescence can be thousands of times as strong as the Raman lines on top of it."""
+    rng, s = np.random.default_rng(11), np.linspace(0, 1, 90)
+    amounts, lines = rng.standard_normal((200, 6)), bump(s, np.linspace(0.15, 0.85, 6)[:, None], 0.02)
+    x = amounts @ lines + baseline * rng.standard_normal((200, 3)) @ np.array([s**0, s, bump(s, 0.5, 0.3)])
+    data = {"x": frame(x + 0.02 * rng.standard_normal(x.shape), s), "z": frame(wavy(rng, 200, s), s)}
+    data["g"], mean = np.arange(200) % 15, np.outer(amounts[:, 2], shape)
+    y = (mean + 0.1 * rng.standard_normal(mean.shape))[:60]
+    training = {name: values[:60] for name, values in data.items()}
+    res = fr.fosr(f"y ~ {right}", training | {"y": y if len(shape) > 1 else y[:, 0]}).fit()
+    assert mean_square(res.predict(data).to_numpy().reshape(mean.shape)[60:] - mean[60:]) < 0.02 * mean.var()
