@@ -22,7 +22,7 @@ from funcreg.inference.bands import check_level
 from funcreg.inference.contrasts import Contrast, Setting, error_rows
 from funcreg.inference.covariance import Covariance
 from funcreg.inference.regions import Detection, detect
-from funcreg.results.functions import Band, Context
+from funcreg.results.functions import Band, Context, as_ratios
 from funcreg.results.labels import short_number, spell
 from funcreg.results.stretches import closes
 
@@ -157,7 +157,7 @@ def family_bands(
     ):
         parts = [estimate, se, estimate - critical * se, estimate + critical * se]
         if scale == "ratio":
-            parts = [np.exp(estimate), np.exp(estimate) * se, *np.exp(parts[2:])]
+            parts = as_ratios(parts)
         elif nonlinear and len(contrast.parts) == 1:
             # A mean's band is laid out on the scale of the link, so that it stays within the range.
             link, half = fit.family.link(estimate), critical * se * fit.family.link.deriv(estimate)

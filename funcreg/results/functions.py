@@ -247,7 +247,7 @@ class Band:
         )
         parts = [estimate, se, estimate - half, estimate + half]
         if context.is_ratio:
-            parts = [np.exp(estimate), np.exp(estimate) * se, *np.exp(parts[2:])]
+            parts = as_ratios(parts)
         return Average(*(float(part) if np.ndim(part) == 0 else part for part in (*parts, pvalue)))
 
     def plot(self, ax: Any = None) -> "Figure":
@@ -305,6 +305,12 @@ class Band:
         table["evidence"] = [own if np.ravel(self._excludes)[patch].any() else other for patch in found]
         table.attrs["notes"] = list(self.notes)
         return table
+
+
+def as_ratios(parts: list[Array]) -> list[Array]:
+    """Exponentiate an estimate, its error and its limits. Under separation a limit may be infinite."""
+    with np.errstate(over="ignore"):
+        return [np.exp(parts[0]), np.exp(parts[0]) * parts[1], *np.exp(parts[2:])]
 
 
 def _two_sided(covariance: Covariance, estimate: Array, se: Array) -> Array:

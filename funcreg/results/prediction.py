@@ -103,7 +103,7 @@ def _errors_by_time(design: Design, covariance: Covariance, data: Dataset, times
         rows = np.zeros((len(covariance.factor), design.width))
         for factor, places, own in pieces:
             rows[:, places] += factor @ functions[own]
-        errors[:, j] = np.linalg.norm(columns @ np.linalg.qr(rows, mode="r").T, axis=1)
+        errors[:, j] = np.linalg.norm(columns @ np.transpose(np.linalg.qr(rows, mode="r")), axis=1)
     return errors
 
 

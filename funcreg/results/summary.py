@@ -138,9 +138,9 @@ def describe_fit(results: Statistics) -> dict[str, str]:
     kind = "Deviance R-sq." if results._fit.family else "R-squared"
     shares = {kind: results.rsquared, f"{kind} (held out)": results._analysis.explained.held_out}
     values = {"Effective df": results.edf, "Log-likelihood": results.llf, "BIC": results.bic}
-    values |= {
-        {"maic": "AIC (mAIC)"}.get(name, name.upper()): value for name, value in results.criteria.items()
-    }
+    # For a large mixed model the other criteria would cost more than the fit, and they say little there.
+    criteria = {"aic": results.aic} if results._fit.design.random else results.criteria
+    values |= {{"maic": "AIC (mAIC)"}.get(name, name.upper()): value for name, value in criteria.items()}
     return {name: f"{v:.3f}" for name, v in shares.items()} | {name: number(v) for name, v in values.items()}
 
 
