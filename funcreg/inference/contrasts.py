@@ -342,11 +342,16 @@ def evidence(family: Sequence[Contrast]) -> tuple[list[Scores], Array] | str:
     # What is taken out beforehand: the smoothed terms, and a mean curve that may be steep within a cell.
     known = static.copy()
     known[:, narrow] = static[:, narrow].mean(axis=0) * design.formula.has_intercept
-    values, weights, cells = _in_cells(fit, known, family[0].times)
-    padding = np.zeros(components.shape[1])
-    found = [
-        unit_scores(values, weights, columns, np.r_[c.weights[0, narrow], padding], units) for c in family
-    ]
+    found: list[Scores | None] = []
+    for contrast in family:
+        direction = np.r_[contrast.weights[0, narrow], np.zeros(components.shape[1])]
+        if fit.family or not found:
+            # A family is linearized where the contrast is zero. At the fit itself, the weights would depend
+            # on the difference that is being tested, and regions would be found too often.
+            shares = np.linalg.lstsq(columns.T, direction)[0] if fit.family else np.zeros(len(data))
+            effect = shares / (shares @ shares or 1), contrast.weights[0] @ fit.estimate.theta
+            values, weights, cells = _in_cells(fit, known, effect, contrast.times)
+        found.append(unit_scores(values, weights, columns, direction, units))
     if any(scores is None for scores in found):
         return "too few subjects bear on this contrast to test it without the model's assumptions"
     return [scores for scores in found if scores], cells
@@ -361,8 +366,13 @@ def _components(columns: Array) -> Array:
     return left[:, : np.searchsorted(np.cumsum(sizes**2), 0.999 * np.sum(sizes**2)) + 1]
 
 
-def _in_cells(fit: Fit, known: Array, asked: Array) -> tuple[Array, Array, Array]:
-    """Return each curve's mean and weight in stretches of time, and the stretch of each time asked for."""
+def _in_cells(
+    fit: Fit, known: Array, effect: tuple[Array, Array], asked: Array
+) -> tuple[Array, Array, Array]:
+    """Return each curve's mean and weight in stretches of time, and the stretch of each time asked for.
+
+    `effect` holds each curve's part in the contrast, and the contrast's estimate in the response basis.
+    """
     response, data = fit.design.response, fit.sample.data
     observed, times = response.observed(data)
     most = int(np.clip(_MOST_VALUES // len(data), 10, _MOST_CELLS))
@@ -384,7 +394,8 @@ def _in_cells(fit: Fit, known: Array, asked: Array) -> tuple[Array, Array, Array
         own = times if times.ndim == 1 else np.nan_to_num(times[rows], nan=nodes[0])
         psi, coefficients = response.basis(own), known[rows] @ theta
         fitted = coefficients @ psi.T if own.ndim == 1 else np.einsum("nk,nmk->nm", coefficients, psi)
-        values, weights = _working(fit, data.take(rows), observed[rows], own)
+        tested = effect[0][rows, None] * (psi @ effect[1])
+        values, weights = _working(fit, data.take(rows), observed[rows], own, tested)
         values = np.where(weights > 0, values - fitted, 0)
         places = cell_of[np.searchsorted(edges, own)]
         sums[rows], mass[rows] = (_added(each, places, count) for each in (weights * values, weights))
@@ -397,11 +408,11 @@ def _in_cells(fit: Fit, known: Array, asked: Array) -> tuple[Array, Array, Array
     return values, weights, cell_of[used][cells]
 
 
-def _working(fit: Fit, data: Dataset, observed: Array, times: Array) -> tuple[Array, Array]:
-    """Return the response on the scale of the link, without any offset, and its weights."""
+def _working(fit: Fit, data: Dataset, observed: Array, times: Array, tested: Array) -> tuple[Array, Array]:
+    """Return the response less its offset, linearized at the fit without `tested`, and its weights."""
     outcome, seen, weights = fit.recipe.outcome, ~np.isnan(observed), np.ones(1)
     if fit.family:
-        link = np.where(seen, fit.link(data, times), fit.family.link(0.5))
+        link = np.where(seen, fit.link(data, times) - tested, fit.family.link(0.5))
         observed, weights = fit.estimate.family.linearize(np.nan_to_num(observed), link)
     offset, mass = outcome.offset(data, times), outcome.mass(data, times)
     weights = np.where(seen, weights if mass is None else weights * mass, 0)

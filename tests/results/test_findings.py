@@ -12,6 +12,7 @@ from scipy import stats
 
 import funcreg as fr
 from funcreg.inference import regions
+from funcreg.inference.contrasts import Contrast, evidence
 from funcreg.report.wording import reading
 from funcreg.results.functions import Band
 
@@ -376,3 +377,12 @@ def test_bands_on_shared_axes_all_fit_and_leave_fixed_limits_alone(fit):
     axes[0].set_ylim(-1, 1)
     bands[0].plot(axes[1])
     assert axes[0].get_ylim() == (-1, 1)
+
+
+def test_two_groups_of_events_are_tested_as_their_raw_values_are():
+    rng, first = np.random.default_rng(11), np.arange(30) < 15
+    y = 1.0 * (rng.logistic(size=(30, len(T))) < noise(rng, 30) + 2 * np.outer(first, BUMP))
+    fit = fr.fosr("y ~ first", {"y": fr.Curves(y, T), "first": first}, family="binomial").fit()._fit
+    (scores,), _ = evidence([Contrast(fit, ((1, {"first": True}), (-1, {"first": False})), T)])
+    found = regions._studentized(scores, scores.values, scores.others, np.ones((1, 30)))[0]
+    assert found == pytest.approx(stats.ttest_ind(y[first], y[~first], equal_var=False).statistic, abs=1e-6)
