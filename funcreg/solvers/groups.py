@@ -159,11 +159,13 @@ class _General(Groups):
         cross = np.zeros((effects.size, len(positions)))
         for rows in chunks(len(obs.y), obs.y.shape[1] * max(len(positions), obs.psi.size)):
             part = obs.take(rows)
-            functions = np.broadcast_to(part.psi.values @ basis, (*part.y.shape, basis.shape[1]))
-            weighted = weighting.take(rows).apply(np.moveaxis(functions, 2, 0)).swapaxes(0, 1)
+            own = weighting.take(rows)
             if is_static:
-                scores = (weighted @ part.psi.values)[:, :, modes] * part.regressors.static[:, None, columns]
+                products = (basis.T @ own.information(part.psi.values))[:, :, modes]
+                scores = products * (own.weights[:, None] * part.regressors.static)[:, None, columns]
             else:
+                functions = np.broadcast_to(part.psi.values @ basis, (*part.y.shape, basis.shape[1]))
+                weighted = own.apply(np.moveaxis(functions, 2, 0)).swapaxes(0, 1)
                 scores = weighted @ curve_designs(part, positions).transpose(1, 2, 0)
             effects.gather(rows, scores, cross)
         return cross

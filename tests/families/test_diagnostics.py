@@ -51,7 +51,9 @@ def test_calibration_counts_curves_and_not_points():
     rng = np.random.default_rng(0)
     mean, y = np.repeat([[0.2], [0.6]], 50, axis=0), 1.0 * (rng.random((100, 1)) < 0.5)
     single, copies = (
-        diagnostics.calibration(find_family("binomial"), np.tile(y, m), np.tile(mean, m), np.ones((100, m)), np.arange(100), 10)
+        diagnostics.calibration(
+            find_family("binomial"), np.tile(y, m), np.tile(mean, m), np.ones((100, m)), np.arange(100), 10
+        )
         for m in (1, 20)
     )
     assert single["fitted"].tolist() == pytest.approx([0.2, 0.6])
