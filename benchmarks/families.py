@@ -88,15 +88,15 @@ SPREAD, TRIALS = 0.6, 10
 
 @dataclass(frozen=True)
 class Cell:
-    """A simulated setting. `twist` is "sharp", "rare", "unbalanced", "gaps", "repeated", "trials" or ""."""
+    """A setting. `twist` is "plain", "sharp", "rare", "unbalanced", "gaps", "repeated" or "trials"."""
 
     family: str
     n: int
-    twist: str = ""
+    twist: str = "plain"
 
     @property
     def label(self):
-        return ", ".join(filter(None, [self.family, f"n={self.n}", self.twist]))
+        return f"{self.family}, n={self.n}, {self.twist}"
 
 
 def outcomes(cell, rng, link, latent):

@@ -188,8 +188,11 @@ class KernelFactor(Factor):
         # In a curve's minor components the slope stays with the kernel, whose prior suits it better.
         is_curve = np.array([item.curve is not None for item in inputs])[owners]
         kept_slope = slopes * (is_curve / (1 + variances / TUNING.minor_component))[:, None]
-        linear = slopes - kept_slope
         scores -= centre
+        # It may not outweigh the rest, or the term would win, and its test reject, as a second linear term.
+        bent, straight = np.linalg.norm(features - scores @ slopes), np.linalg.norm(scores @ kept_slope)
+        kept_slope *= bent / straight if straight > bent else 1.0
+        linear = slopes - kept_slope
         features -= scores @ linear
         if (shifted := is_linear & is_category).any():
             linear[shifted] = np.linalg.lstsq(scores[:, shifted], features)[0]

@@ -95,6 +95,17 @@ def test_the_band_of_the_linear_term_is_that_of_the_average_slope():
     np.testing.assert_allclose(result.conf_int("f(x)").se, result.sensitivity("x").se, rtol=1e-5)
 
 
+def test_it_is_no_second_linear_term_for_the_minor_components_of_spectra():
+    rng = np.random.default_rng(0)
+    scores = rng.standard_normal((60, 6))
+    x = scores * 0.15 ** np.arange(6) @ np.cos(np.pi * np.arange(6)[:, None] * T)
+    result = fr.fosr(FULL, {"x": x, "y": scores.sum(axis=1) + 0.2 * rng.standard_normal(60)}).fit()
+    own, data = factor(result), result._fit.sample.data
+    straight = own.scores(data) @ own.kept_slope
+    assert straight.var(axis=0).sum() < 1.01 * (own.features(data, T) - straight).var(axis=0).sum()
+    assert result.term_tests().loc["nl(x)", "pvalue"] > 0.05
+
+
 def test_alone_it_keeps_a_weak_effect_as_a_linear_term_would():
     rng, level = np.random.default_rng(0), DATA["x"].mean(axis=1).to_numpy()
     for noise in rng.standard_normal((4, 120)):
