@@ -38,9 +38,11 @@ def covers(band, truth):
 def test_first_analysis(run):
     found = run("01_first_analysis")
     assert found.res.term_tests().loc["f(temp)", "pvalue"] < 0.001
-    assert 0.54 < found.check.rsquared < 0.66 < found.res.rsquared
+    assert found.quadratic.term_tests()["pvalue"].iloc[-1] < 0.01
+    assert found.held_out["linear"] < found.held_out["quadratic"] < found.quadratic.rsquared
+    assert found.held_out["quadratic"] == pytest.approx(2 / 3, abs=0.06)
     assert found.beta.idxmax() == 11 and found.beta.idxmin() in (2, 3)
-    assert found.by_month[[12, 1, 2, 3, 4, 5]].mean() > found.by_month.loc[6:11].mean() + 0.1
+    assert (found.by_month.loc[[12, 1, 2, 3, 4, 5]].mean() > found.by_month.loc[6:11].mean() + 0.05).all()
     assert "f(temp)" in Path("weather.html").read_text(encoding="utf-8")
 
 

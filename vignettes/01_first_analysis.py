@@ -10,6 +10,7 @@
 # %%
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 
 import funcreg as fr
 
@@ -58,32 +59,40 @@ print(beta.round(3).to_dict())
 # ## Would it predict a new station?
 #
 # `cross_validate` repeats the whole fit, with the choice of smoothness, without each fifth of the stations.
-# `influence` names the stations that are hardest to predict.
+# That is also a fair way to try a larger model. `**2` adds a quadratic term, in which the temperatures of two
+# months act together.
 
 # %%
-check = res.cross_validate()
-print(check)
-hardest = res.influence().nlargest(3, "held_out_rmse")
-print(hardest.round(2))
+quadratic = fr.fosr("log(precip) ~ f(temp, period=12)**2", weather, period=12).fit()
+held_out = {"linear": res.cross_validate().rsquared, "quadratic": quadratic.cross_validate().rsquared}
+print("Held-out R²:", {name: round(value, 2) for name, value in held_out.items()})
+print(quadratic.term_tests().round(3))
+
+# %% [markdown]
+# The quadratic term is more than noise, and helps a little at new stations, so we keep it. `influence` names
+# the stations that are hardest to predict.
+
+# %%
+print(quadratic.influence().nlargest(3, "held_out_rmse").round(2))
 
 # %% [markdown]
 # ## Answer
 #
-# In part. Temperature predicts about three fifths of the variation in log precipitation at a new station. It
-# says most about winter and spring. Stations that stay warm into the autumn and warm up late are the wet
-# ones.
+# In good part. Temperature predicts about two thirds of the variation in log precipitation at a new station,
+# which is less than at the stations that were fitted. It says most about winter and spring. Stations that
+# stay warm into the autumn and warm up late are the wet ones.
 #
 # The report holds the tables and figures of the fit in one file, with diagnostics.
 
 # %%
-res.report("weather.html")
+quadratic.report("weather.html")
 
-by_month = res.rsquared_by_time()
+by_month = pd.DataFrame({"linear": res.rsquared_by_time(), "quadratic": quadratic.rsquared_by_time()})
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
 for number, station in enumerate(["Vancouver", "Montreal", "Winnipeg", "Resolute"]):
     left.plot(weather["precip"].loc[station], ".", color=f"C{number}")
-    left.plot(np.exp(res.fittedvalues.loc[station]), color=f"C{number}", label=station)
+    left.plot(np.exp(quadratic.fittedvalues.loc[station]), color=f"C{number}", label=station)
 left.set(title="Observed and fitted", xlabel="month", ylabel="precipitation (mm a day)", yscale="log")
 left.yaxis.set_major_formatter("{x:g}")
 left.legend(fontsize="small", ncols=2)
-by_month.plot(ax=right, title="Share explained", xlabel="month", ylabel="R²", ylim=(0, 1))
+by_month.plot(ax=right, title="Share explained at these stations", ylabel="R²", ylim=(0, 1))
