@@ -70,7 +70,7 @@ print(quadratic.term_tests().round(3))
 
 # %% [markdown]
 # The quadratic term is more than noise, and helps a little at new stations, so we keep it. `influence` names
-# the stations that are hardest to predict.
+# the stations that are hardest to predict: those with the largest root mean squared error when held out.
 
 # %%
 print(quadratic.influence().nlargest(3, "held_out_rmse").round(2))

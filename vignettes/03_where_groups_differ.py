@@ -88,5 +88,4 @@ for ax, band, title in zip(axes, (plain, gap), ("As observed", "At the same spee
     band.plot(ax)
     ax.set(title=title)
 axes[1].plot(stride, true_gap, "k--", linewidth=1, label="truth")
-axes[1].set(ylim=(-9, 7))
 axes[1].legend(fontsize="small")

@@ -25,7 +25,7 @@ band = res.get_prediction({"temp": data["temp"].loc[["Winnipeg"]]}).conf_int(obs
 right.fill_between(band["t"], band["lower"], band["upper"], alpha=0.2, linewidth=0, label="95% band")
 right.plot(band["t"], band["estimate"], label="predicted")
 right.plot(data["precip"].loc["Winnipeg"].transform("log"), "k.", label="observed")
-right.set(title="What will a new station get?", xlabel="month", ylabel="log precipitation", ylim=(-2, 2))
+right.set(title="What will a new station get?", xlabel="month", ylabel="log precipitation", ylim=(-1.8, 1.8))
 right.set_xticks(range(2, 13, 2))
 right.legend(fontsize="small", frameon=False, loc="lower center")
 right.spines[["top", "right"]].set_visible(False)
