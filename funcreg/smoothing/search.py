@@ -19,7 +19,7 @@ _NEGLIGIBLE_GAIN, _NEGLIGIBLE_CHANGE = 0.1, 0.05
 _NODES, _FAR = np.array([0.8, 1.7, 2.7, 4.0, 6.0]), 3.5
 # Plain ridge regression at these log sizes restarts the search if it lowers the deviance by this much.
 # A product's columns are standardized, so one size suits it.
-_FAR_SIZES, _FAR_PRODUCT_SIZES, _CLEAR_DEVIANCE = (-9.0, -16.0, -23.0), (0.0,), 15.0
+_FAR_SIZES, _FAR_PRODUCT_SIZES, _CLEAR_DEVIANCE = (-9.0, -16.0, -23.0), (0.0,), 6.0
 
 
 @dataclass(frozen=True, eq=False)
