@@ -221,7 +221,7 @@ def designs(studies):
 
 
 def averages(studies):
-    """Default fits, with an effect, so that the interval must allow for the smoothing too."""
+    """Default fits, with an effect, which the band shrinks and its average must not."""
     print("\n| Curves | Noise | Average's interval covers, % | Band not confirmed, % |\n" + "|---" * 4 + "|")
     for n, noise in ((8, rough), (15, smooth), (30, filtered)):
         rng, g, found = np.random.default_rng(n), np.arange(2 * n) < n, []
@@ -241,11 +241,11 @@ def averages(studies):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--studies", type=int, help="in each cell (default 600, 400, 400 and 200)")
+    parser.add_argument("--studies", type=int, help="in each cell (default 600, 400, 400 and 150)")
     parser.add_argument("--only", choices=("level", "power", "designs", "averages"))
     args = parser.parse_args()
     warnings.simplefilter("ignore")
-    for table, usual in ((level, 600), (power, 400), (designs, 400), (averages, 200)):
+    for table, usual in ((level, 600), (power, 400), (designs, 400), (averages, 150)):
         if args.only in (None, table.__name__):
             table(args.studies or usual)
 

@@ -48,6 +48,8 @@ class Scores:
         Bell and McCaffrey's degrees of freedom.
     least_freedom : float
         Those that are left if all the variance lies on one side of the contrast.
+    scale : float or None
+        What turns the sum of the values into the least-squares estimate, if the curves have no gaps.
     """
 
     values: Array
@@ -56,6 +58,14 @@ class Scores:
     remaining: Array
     freedom: float
     least_freedom: float
+    scale: float | None = None
+
+    def average(self, weights: Array) -> tuple[float, float]:
+        """Return the least-squares estimate of a weighted sum over time, and its sandwich standard error."""
+        assert self.scale is not None
+        values = self.values @ weights
+        errors = values - self.loadings @ (self.others @ weights).sum(axis=1)
+        return self.scale * values.sum(), self.scale * np.sqrt(np.sum(errors**2 / self.remaining))
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +115,8 @@ def unit_scores(
     basis, direction = _orthonormal(columns, contrast, np.sqrt(mass))
     if direction is None:
         return None
+    length = np.linalg.norm(direction)
+    direction = direction / length
     # From here on the first column carries the contrast, and the others span the model without it.
     columns = basis @ np.linalg.qr(direction[:, None], mode="complete")[0]
     columns[:, 0] = basis @ direction
@@ -116,6 +128,7 @@ def unit_scores(
     null = np.linalg.qr(decorrelate(columns[:, 1:]))[0]
     effect = decorrelate(columns[:, :1])
     effect -= null @ (null.T @ effect)
+    scale = float(length / np.linalg.norm(effect)) if weights.shape[1] == 1 else None
     design = np.hstack([effect / np.linalg.norm(effect), null])
     effect = design[:, :1]
 
@@ -150,7 +163,7 @@ def unit_scores(
     others = np.array([members.multiply(column) @ residuals for column in (design @ turn).T])
     scores = members.multiply(effect[:, 0]) @ residuals
     scores[:, np.linalg.norm(residuals, axis=0) <= _TINY * np.linalg.norm(values, axis=0).max()] = 0
-    return Scores(scores, loadings @ turn, others, remaining, freedom, min(freedom, *by_side))
+    return Scores(scores, loadings @ turn, others, remaining, freedom, min(freedom, *by_side), scale)
 
 
 def _members(codes: Array) -> sparse.csr_array:
@@ -168,8 +181,7 @@ def _orthonormal(columns: Array, contrast: Array, roots: Array) -> tuple[Array, 
     direction = turn[kept] @ contrast
     if kept.sum() >= len(columns) or not direction @ direction > (1 - 1e-8) * (contrast @ contrast):
         return basis, None
-    direction /= sizes[kept]
-    return basis[:, kept], direction / np.linalg.norm(direction)
+    return basis[:, kept], direction / sizes[kept]
 
 
 def _filled(

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import combinations
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,12 +21,13 @@ from funcreg.inference.analysis import Analysis
 from funcreg.inference.bands import check_level
 from funcreg.inference.contrasts import Contrast, Setting, error_rows
 from funcreg.inference.covariance import Covariance
-from funcreg.inference.regions import Detection, detect
+from funcreg.inference.regions import Detection, Scores, detect
 from funcreg.results.functions import Band, Context, as_ratios
 from funcreg.results.labels import short_number, spell
 from funcreg.results.stretches import closes
 
 _MOST_LEVELS = 30
+Evidence: TypeAlias = tuple[list[Scores], Array] | str | None
 
 
 def ratio_name(fit: Fit) -> str | None:
@@ -148,13 +149,17 @@ def family_bands(
                 maxima = np.maximum(maxima, np.abs(covariance.draws(rows * scales)).max(axis=1))
         is_joint = simultaneous and len(family) * len(family[0].times) > 1
         critical = float(covariance.simultaneous(maxima, alpha)) if is_joint else covariance.pointwise(alpha)
-        detections, reasons = _test(analysis, family, alpha, simultaneous, nonlinear)
+        found = _evidence(family, simultaneous, nonlinear)
+        detections, reasons = _test(analysis, family, found if simultaneous else None, alpha, nonlinear)
     if (nonlinear or len(family[0].parts) == 1) and {"offset", "exposure"} & set(fit.recipe.outcome.options):
         reasons.append("The means are those at an offset of 0, and for one unit of exposure.")
     time, times, bands = fit.design.response.time, family[0].times, []
-    for contrast, title, (estimate, weights), se, detection in zip(
-        family, titles, linear, errors, detections, strict=True
+    for j, (contrast, title, (estimate, weights), se) in enumerate(
+        zip(family, titles, linear, errors, strict=True)
     ):
+        raw = None
+        if isinstance(found, tuple) and found[0][j].scale and not fit.family and len(contrast.parts) > 1:
+            raw = found[0][j], found[1]
         parts = [estimate, se, estimate - critical * se, estimate + critical * se]
         if scale == "ratio":
             parts = as_ratios(parts)
@@ -164,7 +169,7 @@ def family_bands(
             parts[2:] = np.sort([fit.mean(link - half), fit.mean(link + half)], axis=0)
         context = Context(
             title, _label(contrast, scale), (time,) if time else (), (times,) if time else (), covariance,
-            partial(_summed_errors, covariance, weights, contrast.psi), scale == "ratio", detection,
+            partial(_summed_errors, covariance, weights, contrast.psi), scale == "ratio", detections[j], raw,
         )  # fmt: skip
         grids = (time.labels(times).rename("t"),) if time else ()
         estimate, se, lower, upper = (part.reshape([len(grid) for grid in grids]) for part in parts)
@@ -185,15 +190,22 @@ def _summed_errors(covariance: Covariance, weights: Array, psi: Array, along: Ar
     return error_rows(covariance, weights, psi) @ along
 
 
+def _evidence(family: Sequence[Contrast], simultaneous: bool, nonlinear: bool) -> Evidence:
+    """Return what the raw curves say of the contrasts, or why they cannot, or None if it has no use."""
+    fit = family[0].fit
+    # A mean on the response's scale is not zero where its link is.
+    if not (fit.design.response.time and family[0].terms) or (nonlinear and len(family[0].parts) == 1):
+        return None
+    return contrasts.evidence(family) if simultaneous or not fit.family else None
+
+
 def _test(
-    analysis: Analysis, family: Sequence[Contrast], alpha: float, simultaneous: bool, nonlinear: bool
+    analysis: Analysis, family: Sequence[Contrast], found: Evidence, alpha: float, nonlinear: bool
 ) -> tuple[Sequence[Detection | None], list[str]]:
     """Return the test of each contrast's regions, or else why the band decides alone."""
     time, none = analysis.fit.design.response.time, [None] * len(family)
-    # A mean on the response's scale is not zero where its link is.
-    if not (time and simultaneous) or (nonlinear and len(family[0].parts) == 1) or not family[0].terms:
+    if time is None or found is None:
         return none, []
-    found = contrasts.evidence(family)
     if isinstance(found, str):
         return none, [
             f"Regions are where the band excludes zero. The more powerful test does not apply, as {found}."

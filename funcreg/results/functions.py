@@ -1,7 +1,7 @@
 """Estimated functions and their bands, on grids in the user's own terms."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +15,7 @@ from funcreg.exceptions import ModelError, warn
 from funcreg.inference.bands import LinearMap, check_level, coefficient_critical, coefficient_errors
 from funcreg.inference.contrasts import error_rows
 from funcreg.inference.covariance import Covariance
-from funcreg.inference.regions import Detection
+from funcreg.inference.regions import Detection, Scores
 from funcreg.results.stretches import patches, region_table, window_weights
 from funcreg.terms.variables import Argument
 
@@ -93,6 +93,8 @@ class Context:
         Whether the band is the exponential of a linear one, so that 1 stands for no effect.
     detection : Detection or None
         The test of regions, with a sign for each point.
+    raw : tuple or None
+        The scores of the unshrunken contrast, and their time for each point.
     """
 
     title: str
@@ -103,6 +105,7 @@ class Context:
     errors: Callable[[Array], Array] | None = None
     is_ratio: bool = False
     detection: Detection | None = None
+    raw: tuple[Scores, Array] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -215,7 +218,9 @@ class Band:
         -------
         Average
             Its ``estimate``, ``se``, ``lower``, ``upper`` and ``pvalue``. The mean is the integral of the
-            band's points joined by lines, over the window's length. For a ratio it is geometric.
+            band's points joined by lines, over the window's length. For a ratio it is geometric. For a
+            difference between complete curves it is taken from the unsmoothed data, as the regions are, since
+            the band's line understates a weak effect.
 
         Examples
         --------
@@ -232,19 +237,26 @@ class Band:
                 "Average a band for the mean, a contrast or a coefficient."
             )
         weights = window_weights(context.arguments, context.points, start, end)
-        estimate = np.log(self.estimate) if context.is_ratio else np.asarray(self.estimate)
-        if weights:
-            estimate, rows = estimate @ weights[-1], context.errors(weights[-1])
-        else:
-            rows = np.stack([context.errors(each) for each in np.eye((estimate.shape or (1,))[-1])], axis=-1)
-            rows = rows.reshape(len(rows), *estimate.shape)
-        for each in weights[-2::-1]:
-            estimate, rows = estimate @ each, rows @ each
-        se = np.linalg.norm(rows, axis=0)
-        half, pvalue = (
-            context.covariance.pointwise(self.alpha) * se,
-            _two_sided(context.covariance, estimate, se),
+        estimate, covariance = (
+            np.log(self.estimate) if context.is_ratio else np.asarray(self.estimate),
+            context.covariance,
         )
+        if context.raw:
+            scores, cells = context.raw
+            estimate, se = np.array(scores.average(np.bincount(cells, weights[0], scores.values.shape[1])))
+            covariance = replace(covariance, freedom=scores.freedom)
+        else:
+            if weights:
+                estimate, rows = estimate @ weights[-1], context.errors(weights[-1])
+            else:
+                rows = np.stack(
+                    [context.errors(each) for each in np.eye((estimate.shape or (1,))[-1])], axis=-1
+                )
+                rows = rows.reshape(len(rows), *estimate.shape)
+            for each in weights[-2::-1]:
+                estimate, rows = estimate @ each, rows @ each
+            se = np.linalg.norm(rows, axis=0)
+        half, pvalue = covariance.pointwise(self.alpha) * se, _two_sided(covariance, estimate, se)
         parts = [estimate, se, estimate - half, estimate + half]
         if context.is_ratio:
             parts = as_ratios(parts)

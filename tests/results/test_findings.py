@@ -78,15 +78,33 @@ def test_a_contrast_is_a_difference_of_average_predictions(formula, a, b):
 def test_standard_errors_are_those_of_the_coefficients(fit):
     band, slope = fit.contrast({"age": 51}, {"age": 50}, simultaneous=False), fit.conf_int("age")
     assert band.se == pytest.approx(slope.se) and band.upper == pytest.approx(slope.upper)
-    assert vars(band.average(12, 47)) == pytest.approx(vars(slope.average(12, 47)))
-    assert band.average(35, 35).se == pytest.approx(band.se[7])
+    assert slope.average(35, 35).se == pytest.approx(slope.se[7])
+
+
+@pytest.mark.parametrize("paired", [False, True])
+def test_the_average_of_a_difference_is_a_t_test_of_the_curves_averages(paired):
+    rng, second = np.random.default_rng(12), np.arange(24) % 2
+    y = noise(rng, 24) + 2 * noise(rng, 12)[np.arange(24) // 2] + 0.5 * np.outer(second, BUMP)
+    data = {"y": fr.Curves(y, T), "second": second, "pair": np.arange(24) // 2}
+    results = fr.fosr("y ~ second" + " + re(pair)" * paired, data).fit()
+    found = results.contrast({"second": 1}, {"second": 0}).average(50, 70)
+    means = np.trapezoid(y[:, 10:15]) / 4
+    test = (stats.ttest_rel if paired else stats.ttest_ind)(means[1::2], means[::2])
+    assert (found.lower, found.upper) == pytest.approx(tuple(test.confidence_interval()))
+    assert found.pvalue == pytest.approx(test.pvalue, rel=1e-3)
+
+
+def test_the_average_of_a_slope_is_that_of_least_squares(fit):
+    columns = np.c_[np.ones(60), DATA["group"] == "a", DATA["group"] == "b", DATA["spare"], DATA["age"]]
+    slope = np.linalg.lstsq(columns, DATA["y"].values[:, 7])[0][-1]
+    assert fit.contrast({"age": 60}, {"age": 50}).average(35, 35).estimate == pytest.approx(10 * slope)
 
 
 def test_an_average_is_an_integral_and_its_p_value_matches_its_interval(fit):
-    band, fine = fit.contrast({"spare": 1}, {"spare": 0}), np.linspace(12, 47, 3501)
+    band, fine = fit.conf_int("spare"), np.linspace(12, 47, 3501)
     average = band.average(12, 47)
     assert average.estimate == pytest.approx(np.trapezoid(np.interp(fine, T, band.estimate), fine) / 35)
-    edge = fit.contrast({"spare": 1}, {"spare": 0}, alpha=average.pvalue).average(12, 47)
+    edge = fit.conf_int("spare", alpha=average.pvalue).average(12, 47)
     assert min(abs(edge.lower), abs(edge.upper)) < 0.01 * edge.se
     with pytest.raises(fr.DataError, match="within the band's points"):
         band.average(90, 120)
@@ -160,8 +178,9 @@ def test_regions_and_windows_join_across_the_ends_of_a_year():
     results = fr.fosr("y ~ north", {"y": y, "north": north}, period=12).fit()
     band = results.contrast({"north": True}, {"north": False})
     assert band.regions()[["start", "end", "peak_time"]].to_numpy().tolist() == [["Dec", "Feb", "Jan"]]
-    assert band.average("Dec", "Feb").estimate == pytest.approx(band.estimate[[11, 0, 1]] @ [0.25, 0.5, 0.25])
-    assert band.average().estimate == pytest.approx(band.estimate.mean())
+    raw = (y[north].mean() - y[~north].mean()).to_numpy()
+    assert band.average("Dec", "Feb").estimate == pytest.approx(raw[[11, 0, 1]] @ [0.25, 0.5, 0.25])
+    assert band.average().estimate == pytest.approx(raw.mean())
     assert "higher y from Dec to Feb" in results._findings[0].sentences[0]
 
 
