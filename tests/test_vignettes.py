@@ -65,7 +65,7 @@ def test_where_groups_differ(run):
     found = run("03_where_groups_differ")
     np.testing.assert_allclose(found.plain.regions()["peak_time"], [15, 70], atol=4)
     np.testing.assert_allclose(found.gap.regions()["peak_time"], [15], atol=2)
-    assert found.loading.estimate == pytest.approx(-5, abs=0.5)
+    assert -6 < found.loading.estimate < -5 and covers(found.loading, found.true_gap[10:21].mean())
     assert covers(found.gap, found.true_gap)
 
 

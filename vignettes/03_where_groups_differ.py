@@ -76,7 +76,7 @@ print(f"The truth is {true_gap[10:21].mean():.1f}°.")
 # %% [markdown]
 # ## Answer
 #
-# At the same speed, patients bend the knee about 5° less while the leg takes weight. Their lower peak in the
+# At the same speed, patients bend the knee 5 to 6° less while the leg takes weight. Their lower peak in the
 # swing is what anyone shows who walks that slowly.
 #
 # The band is *simultaneous*: it is meant to hold the whole true curve at once. Where it holds zero, it shows
