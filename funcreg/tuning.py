@@ -79,6 +79,8 @@ class Tuning:
     cluster_evidence: float = 4.0
     # Rows are not independent if the residuals' sums over runs of root n rows vary so many times too much.
     run_variance: float = 4.0
+    # Beyond this skewness of a contrast's estimate, the test of its regions loses its level.
+    skewed_contrast: float = 0.2
     # A basis is too small if finer detail explains this share of the residuals, by so many standard errors.
     lost_share: float = 0.02
     lost_evidence: float = 6.0

@@ -117,7 +117,8 @@ def _adjusted(dataset: Dataset, request: Request) -> Dataset:
         elif request.is_training:
             notes += angles.wrap_notes(name, curves[name])
     if request.is_training:
-        notes += next(filter(None, (retime.clock_notes(*item) for item in curves.items())), [])
+        for check in (retime.clock_notes, retime.seam_notes):
+            notes += next(filter(None, (check(*item) for item in curves.items())), [])
     return replace(dataset, curves=curves, notes=tuple(notes))
 
 

@@ -126,6 +126,20 @@ def uneven_span_notes(variables: dict[str, Curves]) -> list[str]:
     return []
 
 
+def seam_notes(name: str, curves: Curves) -> list[str]:
+    """Point out columns that run past midnight or December, and were put back in the clock's order."""
+    axis = curves.axis
+    if axis.kind not in ("time", "month") or len(axis.columns) < 3:
+        return []
+    if np.count_nonzero(np.diff(axis.columns) < 0) != 1 or axis.columns[-1] > axis.columns[0]:
+        return []
+    seam, unit = ("midnight", "hours") if axis.kind == "time" else ("December", "months")
+    return [
+        f"The columns of {name!r} run past {seam}. They were sorted, so the end of each curve now comes "
+        f"before its start. To keep their order, number the {unit} yourself."
+    ]
+
+
 def clock_notes(name: str, curves: Curves) -> list[str]:
     """Point out curves that do not seem to share a clock, with the option that would give them one."""
     if len(curves) < 3:

@@ -50,6 +50,8 @@ class Scores:
         Those that are left if all the variance lies on one side of the contrast.
     scale : float or None
         What turns the sum of the values into the least-squares estimate, if the curves have no gaps.
+    skewness : float
+        Of that estimate. Flips take it for symmetric.
     """
 
     values: Array
@@ -59,6 +61,7 @@ class Scores:
     freedom: float
     least_freedom: float
     scale: float | None = None
+    skewness: float = 0.0
 
     def average(self, weights: Array) -> tuple[float, float]:
         """Return the least-squares estimate of a weighted sum over time, and its sandwich standard error."""
@@ -139,7 +142,8 @@ def unit_scores(
     if np.any((left < 1e-6 * shares) & (shares > 0.01)):
         return None
     free = decorrelate(free)
-    precision = 1 / _variances(members @ (effect * (free - design @ (design.T @ free))), left, sides)[units]
+    errors = members @ (effect * (free - design @ (design.T @ free)))
+    precision, skewness = 1 / _variances(errors, left, sides)[units], _skewness(errors, sides)
     # The model without the contrast is fitted with each side's own variance. Otherwise the noise of the more
     # variable side would enter every residual of the other, and flips would not reproduce it.
     residuals = _filled(values, relative, columns[:, 1:], np.sqrt(mass), members, precision)
@@ -163,7 +167,8 @@ def unit_scores(
     others = np.array([members.multiply(column) @ residuals for column in (design @ turn).T])
     scores = members.multiply(effect[:, 0]) @ residuals
     scores[:, np.linalg.norm(residuals, axis=0) <= _TINY * np.linalg.norm(values, axis=0).max()] = 0
-    return Scores(scores, loadings @ turn, others, remaining, freedom, min(freedom, *by_side), scale)
+    least = min(freedom, *by_side)
+    return Scores(scores, loadings @ turn, others, remaining, freedom, least, scale, skewness)
 
 
 def _members(codes: Array) -> sparse.csr_array:
@@ -237,6 +242,18 @@ def _variances(errors: Array, expected: Array, sides: Array) -> Array:
     # A small side that is quiet by chance has a large t, and must not also draw the fit towards itself.
     counts = np.bincount(sides, minlength=3) * (wanted > 1e-6)
     return np.maximum(ratios, ratios[counts.argmax()] * (1 - counts / counts.max()))[sides]
+
+
+def _skewness(errors: Array, sides: Array) -> float:
+    """Return the skewness of the sum of the units' errors, if both sides' residuals have the same shape.
+
+    It cancels between sides of equal size and variance. One small side could not show its own.
+    """
+    errors = errors / np.maximum(np.linalg.norm(errors, axis=0), _TINY**2)
+    counts, signs = np.maximum(np.bincount(sides), 1), sides - 1
+    spreads = np.sqrt(np.bincount(sides, np.mean(errors**2, axis=1)) / counts)[sides]
+    shape = np.mean((errors * (signs / np.maximum(spreads, _TINY))[:, None]) ** 3)
+    return float(shape * (signs @ spreads**3))
 
 
 def _bundles(shares: Array, sides: Array) -> sparse.csr_array:

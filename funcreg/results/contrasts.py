@@ -25,6 +25,7 @@ from funcreg.inference.regions import Detection, Scores, detect
 from funcreg.results.functions import Band, Context, as_ratios
 from funcreg.results.labels import short_number, spell
 from funcreg.results.stretches import closes
+from funcreg.tuning import TUNING
 
 _MOST_LEVELS = 30
 Evidence: TypeAlias = tuple[list[Scores], Array] | str | None
@@ -217,6 +218,12 @@ def _test(
         notes.append(
             f"A contrast here has only about {least:.0f} degrees of freedom, as few independent subjects "
             "bear on it. Only a large effect can be found, and a region's extent is rough."
+        )
+    pairs = zip(scores, detections, strict=True)
+    if any(abs(each.skewness) > TUNING.skewed_contrast and found.signs.any() for each, found in pairs):
+        notes.append(
+            "The residuals are skewed, and the two sides differ in size or spread. A false region is then up "
+            "to three times as likely as alpha says. Transform the response, for example by log()."
         )
     # Under a link such as the inverse, the mean falls as the linear predictor rises.
     way = int(np.sign(analysis.fit.family.link.deriv(0.5))) if nonlinear else 1

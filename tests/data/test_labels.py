@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
+import funcreg as fr
 from funcreg.data import Curves, Layout, as_dataset, read_table
 from funcreg.exceptions import DataError, FuncregWarning
 
@@ -153,3 +154,15 @@ def test_float32_maps_are_not_copied(falling, tmp_path):
     for curves in (*data.drop_unusable().curves.values(), new.curves["x"], block.curves["x"]):
         assert np.shares_memory(curves.values, values)
     assert peak < values.size  # less than one mask of booleans
+
+
+@pytest.mark.parametrize(
+    ("labels", "seam"),
+    [(["22:00", "23:00", "00:00", "01:00"], "midnight"), (["Nov", "Dec", "Jan", "Feb"], "December")],
+)
+def test_columns_that_run_past_the_end_of_the_clock_draw_a_note(labels, seam):
+    y = pd.DataFrame(np.random.default_rng(0).normal(size=(12, 4)), columns=labels)
+    with pytest.warns(fr.FuncregWarning, match=f"run past {seam}"):
+        fr.fosr("y ~ 1", {"y": y}).fit()
+    for order in ([2, 3, 0, 1], [1, 0, 3, 2]):
+        assert not fr.fosr("y ~ 1", {"y": y.iloc[:, order]}).fit().notes

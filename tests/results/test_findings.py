@@ -153,6 +153,18 @@ def test_a_band_that_the_test_does_not_confirm_gives_no_region_and_says_so(fit, 
     assert "unconfirmed" in [text.get_text() for text in band.plot().axes[0].get_legend().texts]
 
 
+@pytest.mark.parametrize(
+    ("is_skewed", "spread", "count", "noted"),
+    [(True, 3, 8, True), (True, 1, 20, False), (False, 3, 8, False)],
+)
+def test_a_region_notes_skewed_residuals_unless_the_sides_balance(is_skewed, spread, count, noted):
+    rng, first = np.random.default_rng(1), np.arange(40) < count
+    errors = rng.normal(size=(40, len(T)))
+    errors = (np.exp(0.6 * errors) if is_skewed else errors) * np.where(first, spread, 1)[:, None]
+    res = fr.fosr("y ~ g", {"y": fr.Curves(errors + 5 * np.outer(first, BUMP), T), "g": 1 * first}).fit()
+    assert ("are skewed" in repr(res.contrast({"g": 1}, {"g": 0}))) == noted
+
+
 def test_a_region_that_the_band_does_not_show_says_so(fit, monkeypatch):
     window = regions.Detection(0.01, (T <= 20).astype(int))
     monkeypatch.setattr("funcreg.results.contrasts.detect", lambda *_: [window])
