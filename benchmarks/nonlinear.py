@@ -1,6 +1,6 @@
 """nl() and sensitivity: the test of nonlinearity, the cost of a needless term, bands, speed and scale.
 
-Usage: python benchmarks/nonlinear.py {test,bands} [--replicates 200] [--only TEXT] [--strength 0 0.3]
+Usage: python benchmarks/nonlinear.py {test,bands} [--replicates 200] [--only TEXT ...] [--strength 0 0.3]
        python benchmarks/nonlinear.py scale
        python benchmarks/nonlinear.py speed DATA
 
@@ -163,7 +163,7 @@ def show_bands(outcomes):
 
 def simulate(judge, show, heads, options):
     print(f"| Design | Strength | {' | '.join(heads)} |")
-    for cell in (cell for cell in CELLS if options.only in cell.label):
+    for cell in (cell for cell in CELLS if any(text in cell.label for text in options.only)):
         for strength in options.strength:
             outcomes = [judge(cell, strength, seed) for seed in range(options.replicates)]
             print(f"| {cell.label} | {strength:g} | {' | '.join(show(outcomes))} |", flush=True)
@@ -215,7 +215,7 @@ def main():
     parser.add_argument("data", nargs="?")
     parser.add_argument("--replicates", type=int, default=200)
     parser.add_argument("--strength", type=float, nargs="+", default=[0, 0.3])
-    parser.add_argument("--only", default="")
+    parser.add_argument("--only", nargs="+", default=[""])
     options = parser.parse_args()
     if options.what == "test":
         simulate(judge_test, show_test, ["p < 0.05", "p < 0.01", "Kept", "Error over linear"], options)
