@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 _WIDTH = 78
 # The level of the tests and bands is measured from about this many independent units up.
-_FEW_UNITS = 25
+_FEW_UNITS = 12
 _LATEX = {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}",
     ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}",
