@@ -8,6 +8,7 @@ import pandas as pd
 from funcreg._linalg import one_thread
 from funcreg.data.curves import trusted_curves
 from funcreg.design.coefficient_map import CoefficientMap
+from funcreg.design.memory import memory_limit
 from funcreg.exceptions import ModelError
 from funcreg.inference import diagnostics
 from funcreg.inference.analysis import Analysis
@@ -15,8 +16,6 @@ from funcreg.inference.bands import spaced
 from funcreg.results.prediction import Prediction
 from funcreg.smoothing.prior import PARAMETERS
 from funcreg.tuning import TUNING
-
-_LARGEST_COVARIANCE = 12_000
 
 
 class Statistics:
@@ -150,14 +149,16 @@ class Statistics:
         >>> res.cov_params().shape
         (24, 24)
         """
-        if (size := self._fit.estimate.theta.size) > _LARGEST_COVARIANCE:
+        size = self._fit.estimate.theta.size
+        if 8 * size**2 > memory_limit() / 2:
             raise ModelError(
-                f"The covariance of {size:,} coefficients is too large to form. Use conf_int, or lower k."
+                f"The covariance of {size:,} coefficients needs {8e-9 * size**2:.1f} GB, too much for this "
+                "machine. Use conf_int, or lower k for the response and in f(x, k=...)."
             )
         covariance, index = self._analysis.covariance(cov_type), self.params.index
         factor = covariance.rows(np.arange(self._fit.design.width))
         factor = (factor @ covariance.functions(np.eye(self.k)).T).reshape(-1, size)
-        return pd.DataFrame(factor.T @ factor, index, index)
+        return pd.DataFrame(factor.T @ factor, index, index, copy=False)
 
     @property
     def fittedvalues(self) -> pd.DataFrame | pd.Series:

@@ -98,3 +98,11 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 @pytest.mark.parametrize(("n", "is_few"), [(8, True), (30, False)])
 def test_the_summary_cautions_about_few_subjects(n, is_few):
     assert (f"With only {n} subjects" in str(fr.fosr("level ~ age", sample(n)).fit().summary())) == is_few
+
+
+def test_cov_params_is_refused_only_if_it_cannot_be_held(monkeypatch):
+    res = fr.fosr("temp ~ latitude", fr.datasets.canadian_weather(monthly=True)).fit()
+    assert res.cov_params().shape == (24, 24)
+    monkeypatch.setattr("funcreg.results.statistics.memory_limit", lambda: 8 * 24**2)
+    with pytest.raises(fr.ModelError, match="24 coefficients.*lower k"):
+        res.cov_params()
