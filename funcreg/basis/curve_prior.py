@@ -107,10 +107,10 @@ def estimate_prior(
         stacked = factors.reshape(-1, size)
         information = count * identity - weight * prior.noise * whiten @ (stacked.T @ stacked) @ whiten.T
 
-        pull = root.T @ mean_penalty / mean_scale
+        shrinkage = root.T @ mean_penalty / mean_scale
         score = weight * whiten @ _solve(factors, products - grams @ prior.mean).sum(axis=0)
-        spread = np.linalg.inv(information + pull @ root + 1e-6 * count * identity)
-        mean = prior.mean + root @ spread @ (score - pull @ prior.mean)
+        spread = np.linalg.inv(information + shrinkage @ root + 1e-6 * count * identity)
+        mean = prior.mean + root @ spread @ (score - shrinkage @ prior.mean)
         mean_edf = np.sum(spread * information)
         mean_scale = (mean @ mean_penalty @ mean + 1e-6 * scale) / max(mean_edf, 1)
         information -= information @ spread @ information / count

@@ -81,7 +81,7 @@ class Effect:
         design = results._fit.design
         term, time, factors = design.block(term).name, design.response.time, factors_of(design, term)
         arguments = [factor.argument for factor in factors if factor.argument]
-        lags = [(getattr(f, "lag", None), f.argument) for f in factors]
+        lags = [(f.window, f.argument) for f in factors]
         window = next((lag for lag, a in lags if lag and a and lag < _NARROW * np.ptp(a.domain)), None)
         columns = len(design.coding.labels.get(term, "1"))
         ordered = [argument for argument in (*arguments, time) if argument and argument.levels is None]

@@ -13,6 +13,7 @@ from funcreg.inference.contrasts import Contrast, grid_of, one_curve, variables_
 from funcreg.plotting.axes import own_points
 from funcreg.plotting.sample import pick
 from funcreg.results.moves import filled_curves, is_kernel
+from funcreg.terms.functional import FunctionalFactor
 from funcreg.terms.variables import Argument, evaluate_curves
 
 _SUBJECTS = 500
@@ -53,7 +54,8 @@ def _readers(fit: Fit, variable: str) -> dict[str, Any]:
 
 def has_modes(fit: Fit, variable: str) -> bool:
     """Tell whether the predictor's variation is known: from the data, or else from its smoother."""
-    return fit.training is not None or all(hasattr(f, "smoother") for f in _readers(fit, variable).values())
+    readers = _readers(fit, variable).values()
+    return fit.training is not None or all(isinstance(f, FunctionalFactor) for f in readers)
 
 
 def find_modes(fit: Fit, variable: str, times: Array, most: int) -> list[Mode]:

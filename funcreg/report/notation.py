@@ -91,7 +91,7 @@ def _summand(design: Design, term: Term, symbol: Markup) -> Markup:
 
 
 def _limits(factor: Factor, limits: str) -> str:
-    lag = getattr(factor, "lag", None)
+    lag = factor.window
     return f"t − {lag:g} ≤ {limits}" if lag else limits
 
 

@@ -124,6 +124,11 @@ class Factor(ABC):
         return np.ones(len(points), dtype=bool)
 
     @property
+    def window(self) -> float | None:
+        """How far before the response's time its `support` starts, if that distance is fixed."""
+        return None
+
+    @property
     def is_limited(self) -> bool:
         """Whether the default basis may have fewer functions than the data can resolve."""
         return False

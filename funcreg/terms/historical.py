@@ -98,6 +98,11 @@ class HistoricalFactor(PointwiseFactor):
         return (points <= time + self._rounding) & (points >= time - (self.lag or np.inf) - self._rounding)
 
     @property
+    def window(self) -> float | None:
+        """The lag."""
+        return self.lag
+
+    @property
     def _rounding(self) -> float:
         """How far apart two grids may put the same time."""
         return 1e-9 * float(np.ptp(self.source.domain))
