@@ -105,7 +105,7 @@ class _Fitter:
         least = self._least_noise if errors.is_working else None
         searched = SearchedPenalty(self.prior, parameters, 1.0, least, correction=correction)
         return self.loop.run(
-            searched, errors, start, replace(_SEARCH, rounds=3 if start.link is None else 15)
+            searched, errors, start, replace(_SEARCH, rounds=6 if start.link is None else 15)
         )
 
     def _better_weighted(

@@ -9,6 +9,7 @@ import numpy as np
 from funcreg._typing import Array
 from funcreg.covariance.components import estimate_components
 from funcreg.covariance.models import Errors, LearnedErrors
+from funcreg.covariance.precision import Precision
 from funcreg.covariance.random_effects import Level
 from funcreg.design.block import Block
 from funcreg.design.functions import Waves
@@ -164,9 +165,16 @@ class Loop:
         return errors.updated(residuals), tuple(roots), remainder
 
     def _movement(self, change: Array, solution: Solution) -> float:
-        mass, residuals = solution.problem.obs.mass, solution.system.residuals
-        rounding = 1e-10 * np.sum(mass * solution.problem.obs.y**2)
-        return float(self.obs.n_units * np.sum(mass * change**2) / (np.sum(mass * residuals**2) + rounding))
+        problem, residuals = solution.problem, solution.system.residuals
+        mass = problem.obs.mass
+        rounding = 1e-10 * np.sum(mass * problem.obs.y**2)
+        share = np.sum(mass * change**2) / (np.sum(mass * residuals**2) + rounding)
+        if solution.errors.is_working and isinstance(problem.weighting.inverse, Precision):
+            # Beside large levels a change of shape looks small, while it still decides the learned kernel.
+            moved, left = (np.sum(rows * problem.weighting.apply(rows)) for rows in (change, residuals))
+            # The bound keeps rounding from counting where the fit is exact.
+            share = np.clip(moved / (left or np.inf), share, 1e6 * share)
+        return float(self.obs.n_units * share)
 
 
 def _with_gaps(obs: Observations, system: System) -> Array:

@@ -252,3 +252,14 @@ def test_a_faint_line_is_found_on_a_strong_baseline(right, shape, baseline):
     training = {name: values[:60] for name, values in data.items()}
     res = fr.fosr(f"y ~ {right}", training | {"y": y if len(shape) > 1 else y[:, 0]}).fit()
     assert mean_square(res.predict(data).to_numpy().reshape(mean.shape)[60:] - mean[60:]) < 0.02 * mean.var()
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_gaps_do_not_turn_large_levels_into_shape(seed):
+    """Each gap drops a subject's level from the mean at its time, which independent errors take for shape."""
+    rng, t = np.random.default_rng(seed), np.linspace(0, 1, 40)
+    x = wavy(rng, 50, t)
+    shape = np.outer(x @ np.cos(4 * t) / 10, bump(t, 0.5, 0.06))
+    y = shape + 30 * rng.standard_normal((50, 1)) + 0.1 * rng.standard_normal(x.shape)
+    error = fr.fosr("y ~ f(x)", {"y": frame(y, t, 0.2), "x": frame(x, t)}).fit().fittedvalues - shape
+    assert np.mean(error.var(axis=1)) < 0.05 * shape.var(axis=1).mean()
