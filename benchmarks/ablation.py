@@ -23,6 +23,7 @@ SWITCHES = {
     "spread": tuple(5 * each for each in TUNING.spread),
     "higher_order_centre": TUNING.centre,
     "light_start": 0.0,
+    "restart_gain": np.inf,
     "mode_weight": 0.0,
     "outlying_mode": 1e-300,
     "correction": 0.0,

@@ -20,6 +20,9 @@ class Tuning:
     # The search starts with the three logs so many spreads below the centre. From a smooth prior, a sharp or
     # faint effect would pass for noise.
     light_start: float = 1.5
+    # It restarts from plain ridge regression if that lowers the held-out deviance by this much. A strong
+    # baseline in a predictor hides the better optimum behind a plateau.
+    restart_gain: float = 6.0
     # With a term that reads a curve, a mode counts by its errors' standard deviation to this power.
     mode_weight: float = 1.4
     # The prior makes room for the l-th mode of an effect if that lies beyond its tail of this / l**2.

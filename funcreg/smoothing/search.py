@@ -17,9 +17,8 @@ _MAX_STEPS = 40
 _NEGLIGIBLE_GAIN, _NEGLIGIBLE_CHANGE = 0.1, 0.05
 # A posterior is followed along these multiples of its prior's spread, until its deviance rises by this much.
 _NODES, _FAR = np.array([0.8, 1.7, 2.7, 4.0, 6.0]), 3.5
-# Plain ridge regression at these log sizes restarts the search if it lowers the deviance by this much.
-# A product's columns are standardized, so one size suits it.
-_FAR_SIZES, _FAR_PRODUCT_SIZES, _CLEAR_DEVIANCE = (-9.0, -16.0, -23.0), (0.0,), 6.0
+# The log sizes at which plain ridge regression is tried. A product's columns are standardized, so one does.
+_FAR_SIZES, _FAR_PRODUCT_SIZES = (-9.0, -16.0, -23.0), (0.0,)
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,7 +163,7 @@ def far_start(marginal: Marginal, prior: Prior, parameters: Array, terms: Array)
     if not (marginal.is_quick and terms.any()):
         return None
     here, best = _held_out_deviance(marginal, prior, parameters), None
-    lowest = here - _CLEAR_DEVIANCE
+    lowest = here - TUNING.restart_gain
     for j in np.flatnonzero(terms):
         for size in _FAR_PRODUCT_SIZES if prior.is_product[j] else _FAR_SIZES:
             trial = parameters.copy()
