@@ -6,13 +6,10 @@ A cell is a geometric mean, with the worst case in brackets. The first two colum
 sets. The others are simulated: a needless quadratic term, and the squared error of surfaces and of effects.
 """
 
-import json
 import sys
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
-from datasets import read_curves, take
+from datasets import read_sets, take
 from measure import geometric_mean
 from scipy.ndimage import gaussian_filter1d
 
@@ -46,21 +43,10 @@ SURFACES = (
 
 def real_sets(root):
     """Yield the response, predictors, data and folds of each Gaussian set of independent curves."""
-    records = json.loads((root / "peers.json").read_text())["sets"] | json.loads(
-        (root / "tasks.json").read_text()
-    )
-    for name, record in records.items():
-        kind, folder = record.get("kind", "curve"), root / name
-        if kind not in ("curve", "scalar") or record.get("groups") or record.get("family") == "binomial":
-            continue
-        response, folds = record["response"], pd.read_csv(folder / "folds.csv")["fold"].to_numpy()
-        data = {x: read_curves(folder, x) for x in record["predictors"]}
-        is_curve = kind == "curve"
-        data[response] = (
-            read_curves(folder, response) if is_curve else pd.read_csv(folder / "meta.csv")[response]
-        )
-        if sum(values.size for values in data.values()) < MOST_VALUES:
-            yield response, record["predictors"], take(data, folds >= 0), folds[folds >= 0]
+    for _, task, data, folds, groups in read_sets(root):
+        is_small = sum(values.size for values in data.values()) < MOST_VALUES
+        if is_small and groups is None and task.get("family") != "binomial":
+            yield task["response"], task["predictors"], data, folds
 
 
 def held_out(response, predictors, data, folds, order):
@@ -127,7 +113,7 @@ def errors(sets):
 
 
 def main(root, *names):
-    sets = list(real_sets(Path(root)))
+    sets = list(real_sets(root))
     base = errors(sets)
     print(f"{len(sets)} real sets\n\n| Switched off | " + " | ".join(base) + " |")
     for name in names or SWITCHES:

@@ -52,3 +52,18 @@ def read_tasks(root):
         data = take({v: read_curves(root / name, v) for v in [response, *predictors]}, folds >= 0)
         tasks[name] = Task(name, response, predictors, data, folds[folds >= 0], record["peers"])
     return tasks
+
+
+def read_sets(root, names=None):
+    """Yield the name, record, variables, folds and any groups of each set with curves as predictors."""
+    peers, others = (json.loads((Path(root) / f"{name}.json").read_text()) for name in ("peers", "tasks"))
+    for name, task in (peers["sets"] | others).items():
+        kind, folder = task.get("kind", "curve"), Path(root) / name
+        if kind not in ("curve", "scalar") or name not in (names or [name]):
+            continue
+        folds, response = pd.read_csv(folder / "folds.csv")["fold"].to_numpy(), task["response"]
+        meta = pd.read_csv(folder / "meta.csv") if task.get("groups") or kind == "scalar" else {}
+        data = {x: read_curves(folder, x) for x in task["predictors"]}
+        data[response] = meta[response] if kind == "scalar" else read_curves(folder, response)
+        groups = meta[task["groups"]].to_numpy()[folds >= 0] if task.get("groups") else None
+        yield name, task, take(data, folds >= 0), folds[folds >= 0], groups

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from datasets import read_curves, take
+from datasets import read_sets, take
 from measure import cross_validate, geometric_mean
 from sklearn.cross_decomposition import PLSRegression
 from sklearn.ensemble import ExtraTreesRegressor
@@ -30,16 +30,6 @@ MODELS = {
     "quadratic": ("({terms})**2", ["linear"]),
     "with nl": ("{terms} + nl({names})", RIVALS),
 }
-
-
-def read_set(folder, task):
-    """Return the variables, the folds and any groups of the scored rows."""
-    folds, response = pd.read_csv(folder / "folds.csv")["fold"].to_numpy(), task["response"]
-    meta = pd.read_csv(folder / "meta.csv") if task.get("groups") or task.get("kind") == "scalar" else {}
-    data = {name: read_curves(folder, name) for name in task["predictors"]}
-    data[response] = meta[response] if task.get("kind") == "scalar" else read_curves(folder, response)
-    groups = meta[task["groups"]].to_numpy()[folds >= 0] if task.get("groups") else None
-    return take(data, folds >= 0), folds[folds >= 0], groups
 
 
 def with_funcreg(right, task, data, groups, train):
@@ -79,17 +69,12 @@ def main():
     parser.add_argument("--refit", action="store_true", help="fit the rivals too")
     parser.add_argument("--sets", nargs="+")
     options, rows = parser.parse_args(), {}
+    recorded = {} if options.refit else json.loads((options.data / "rivals.json").read_text())
 
-    def read(name):
-        return json.loads((options.data / f"{name}.json").read_text())
-
-    for name, task in (read("peers")["sets"] | read("tasks")).items():
-        if task.get("kind", "curve") not in ("curve", "scalar") or name not in (options.sets or [name]):
-            continue
-        data, folds, groups = read_set(options.data / name, task)
+    for name, task, data, folds, groups in read_sets(options.data, options.sets):
         methods = {rival: partial(with_rival, rival) for rival in RIVALS if options.refit}
         methods |= {model: partial(with_funcreg, right) for model, (right, _) in MODELS.items()}
-        rows[name] = ({} if options.refit else read("rivals")[name]) | {
+        rows[name] = ({} if options.refit else recorded[name]) | {
             label: cross_validate(partial(method, task, data, groups), data[task["response"]], folds)[0]
             for label, method in methods.items()
         }

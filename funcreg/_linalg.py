@@ -25,6 +25,12 @@ def column_squares(matrix: Array) -> Array:
     return np.einsum("ij,ij->j", matrix, matrix)
 
 
+def window_sums(values: Array, width: float) -> Array:
+    """Return the sum around each value, weighted by a Gaussian window of so many places."""
+    window = np.exp(-0.5 * (np.arange(1 - len(values), len(values)) / width) ** 2)
+    return np.convolve(values, window, "valid")
+
+
 def eigenpairs(matrix: Array, metric: Array | None = None) -> tuple[Array, Array]:
     """Return increasing non-negative eigenvalues, and eigenvectors whose signs survive rounding."""
     return _signed(*eigh(matrix, metric, check_finite=False))

@@ -39,7 +39,7 @@ class Tuning:
     # Held-out error averages the roots of the curves' squared errors plus this share of their mean, so that
     # one outlying curve cannot set the penalty.
     softening: float = 0.1
-    # The learned covariance is the efficient weighting, so it is given up only for a loss of so many.
+    # The learned covariance is the efficient weighting, so it must lose by so many standard errors to go.
     clear_loss: float = 2.5
     # A term of order two or more keeps one product for so many curves, within these bounds.
     curves_per_product: int = 3

@@ -124,10 +124,8 @@ def demo(args: Namespace) -> None:
     """Fit the bundled example."""
     check_outputs(args, [args.report])
     # Single days are noisy and some are dry, so the curves are monthly means, as in the paper.
-    weather = datasets.canadian_weather()
-    dates = pd.to_datetime(weather["temp"].columns - 1, unit="D")
-    months = pd.Index([MONTHS[month - 1] for month in dates.month], name="month")
-    data = {name: weather[name].T.groupby(months, sort=False).mean().T for name in ("precip", "temp")}
+    weather, months = datasets.canadian_weather(monthly=True), pd.Index(MONTHS, name="month")
+    data = {name: weather[name].set_axis(months, axis=1) for name in ("precip", "temp")}
     model = fosr(_DEMO_FORMULA, data, period=12)
     args.title = "Precipitation and temperature at 35 Canadian stations"
     _present(args, model.fit(progress=False if args.quiet else None))

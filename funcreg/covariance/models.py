@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 from scipy.fft import dct
 
-from funcreg._linalg import column_squares, invert_cholesky
+from funcreg._linalg import column_squares, invert_cholesky, window_sums
 from funcreg._typing import Array
 from funcreg.covariance.estimate import estimate_errors
 from funcreg.covariance.kernels import KERNELS, ErrorModel, find_kernel
@@ -200,8 +200,7 @@ class LearnedErrors(Errors):
             found = estimate_errors(DEFAULT_KERNEL, self.period, sampling, rows, start=start, tolerance=1e-3)
             return replace(learned, standardized=found.errors)
         transformed = dct(rows, norm="ortho") if residuals.waves is None else rows @ residuals.waves
-        variances = column_squares(transformed) / count
-        variances += _LEAST_VARIANCE * variances.mean() or np.finfo(float).eps ** 2
+        variances = _floored(column_squares(transformed) / count)
         if residuals.waves is None:
             return replace(learned, standardized=SpectralCovariance(variances))
         return replace(learned, standardized=(residuals.waves * variances) @ residuals.waves.T)
@@ -223,8 +222,7 @@ class LearnedErrors(Errors):
         spectrum, times = column_squares(dct(rows, norm="ortho")), residuals.sampling.times
         if count < len(times):
             spectrum[count:] = spectrum[count:].mean()
-        spectrum += _LEAST_VARIANCE * spectrum.mean() or np.finfo(float).eps ** 2
-        matrix = SpectralCovariance(spectrum)
+        matrix = SpectralCovariance(_floored(spectrum))
         return replace(self, nodes=times, deviations=np.ones(len(times)), standardized=matrix)
 
     def _deviation(self, times: Array) -> Array:
@@ -253,6 +251,10 @@ class LearnedErrors(Errors):
         return inner * np.outer(self._deviation(times), self._deviation(times))
 
 
+def _floored(spectrum: Array) -> Array:
+    return spectrum + (_LEAST_VARIANCE * spectrum.mean() or np.finfo(float).eps ** 2)
+
+
 def _deviations(rows: Array, sampling: Sampling, count: int) -> tuple[Array, Array]:
     """Return some times and the relative standard deviation there: smoothed, and shrunk towards one."""
     if sampling.observed is None:
@@ -273,8 +275,6 @@ def _deviations(rows: Array, sampling: Sampling, count: int) -> tuple[Array, Arr
     values -= np.average(values, weights=counts)
     # James and Stein's factor, with twice the sampling variance that Gaussian errors would give.
     values *= max(1 - np.mean(4 / counts) / max(np.mean(values**2), 1e-12), 0)
-    window = np.exp(
-        -0.5 * (np.arange(1 - len(nodes), len(nodes)) / len(nodes) / TUNING.variance_bandwidth) ** 2
-    )
-    values = np.convolve(values, window, "valid") / np.convolve(np.ones(len(nodes)), window, "valid")
+    width = TUNING.variance_bandwidth * len(nodes)
+    values = window_sums(values, width) / window_sums(np.ones(len(nodes)), width)
     return nodes, np.exp(values / 2) / np.sqrt(np.average(np.exp(values), weights=counts))

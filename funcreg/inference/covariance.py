@@ -180,8 +180,7 @@ def model_covariance(solution: Solution, blocks: Sequence[Block], seed: int) -> 
 def _own_roots(problem: Problem) -> Array | None:
     """Return (n, m, m) roots of the curves' precisions, if the solver would draw from their mean alone."""
     obs, points = problem.obs, problem.obs.y.shape[1]
-    is_mean = problem.weighting.is_shared and obs.sampling.times.ndim == 1
-    if is_mean or isinstance(problem, DenseProblem) or obs.y.size * points > _ROOT_FLOATS:
+    if problem.has_one_information or isinstance(problem, DenseProblem) or obs.y.size * points > _ROOT_FLOATS:
         return None
     unit = obs.mask(np.repeat(np.eye(points)[:, None], len(obs.y), axis=1))
     values, vectors = np.linalg.eigh(problem.weighting.apply(unit).swapaxes(0, 1))

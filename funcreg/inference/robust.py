@@ -5,7 +5,7 @@ docs/inference.md gives the construction and its measured coverage.
 
 import numpy as np
 
-from funcreg._linalg import chunks
+from funcreg._linalg import chunks, window_sums
 from funcreg._typing import Array
 from funcreg.design.design import Design
 from funcreg.fitting.solution import Solution
@@ -19,8 +19,7 @@ from funcreg.inference.scores import (
 from funcreg.smoothing.penalties import AdaptivePenalty
 from funcreg.smoothing.prior import SIZE
 from funcreg.smoothing.search import maximize
-from funcreg.solvers.dense import DenseProblem
-from funcreg.solvers.problem import Problem, System
+from funcreg.solvers.problem import System
 from funcreg.solvers.ridge import is_active
 from funcreg.tuning import TUNING
 
@@ -48,7 +47,7 @@ def robust_covariance(solution: Solution, design: Design, seed: int) -> Covarian
     else:
         penalty, wider, noise = system.penalty, system.penalty, score_spread(solution) ** 2
     noise = np.broadcast_to(noise, penalty.shape) * design_effects(solution, design.fixed)[:, None]
-    information = _information(solution.problem)
+    information = solution.problem.information
     variances = noise * _bias_variance(information, penalty, wider)
     variances *= is_active(penalty / solution.problem.mode_information)[:, None]
     for block in design.fixed if is_chosen else ():
@@ -84,13 +83,6 @@ def robust_covariance(solution: Solution, design: Design, seed: int) -> Covarian
         draws += system.theta - theta
         factor[rows], detail[rows] = draws[..., :first], draws[:, detailed, first:]
     return in_modes(solution, factor, residual_freedom(solution), True, seed, detail, detailed)
-
-
-def _information(problem: Problem) -> Array:
-    """Return about the (p, L) diagonal of ``X'WX``."""
-    if isinstance(problem, DenseProblem):
-        return problem.information
-    return np.outer(problem.curve_weights @ problem.obs.regressors.static**2, problem.mode_information)
 
 
 def _bias_variance(information: Array, penalty: Array, other: Array) -> Array:
@@ -185,9 +177,8 @@ def _local_gains(
         edf = system.edf[columns, :count] * (penalty > 0)
         # The window is about as wide as the finest detail that the fit resolves.
         width = TUNING.local_width * len(psi) / (edf.max(axis=0).sum() + 1)
-        window = np.exp(-0.5 * (np.arange(1 - len(psi), len(psi)) / width) ** 2)
         parts = np.sum((standardized @ values.T) ** 2, axis=0), values**2 @ edf.sum(axis=0) + 1e-12
-        found, expected = (np.convolve(part, window, "valid") for part in parts)
+        found, expected = (window_sums(part, width) for part in parts)
         gain = np.sqrt(even + (1 - even) * found / expected)
         gains.append((columns, count, np.minimum(gain, TUNING.local_gain)))
     return psi, gains

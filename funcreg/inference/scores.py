@@ -9,7 +9,7 @@ from funcreg._typing import Array
 from funcreg.design.block import Block
 from funcreg.fitting.solution import Solution
 from funcreg.inference.crossed import crossed_scores
-from funcreg.solvers.problem import Problem, System
+from funcreg.solvers.problem import DESIGN_MODES, Problem, System
 
 # A unit with less leverage than this never rests on few others.
 _SMALL_LEVERAGE = 0.05
@@ -102,9 +102,9 @@ def _unit_freedom(curves: Problem, columns: Array) -> tuple[Array, Array]:
 def design_effects(solution: Solution, blocks: Sequence[Block]) -> Array:
     """Return for each column how many times more its term's scores vary over units than over curves."""
     problem, edf = solution.problem, solution.system.edf
-    if not problem.obs.is_clustered or problem.levels:
+    if not problem.has_loose_groups:
         return np.ones(len(edf))
-    modes, weighted = min(edf.shape[1], 10), problem.weigh(solution.held_out)
+    modes, weighted = min(edf.shape[1], DESIGN_MODES), problem.weigh(solution.held_out)
     sizes = [
         np.sum(problem.unit_scores(weighted, units, modes) ** 2, axis=0)
         for units in (problem.obs.units, np.random.default_rng(0).permutation(problem.obs.units))

@@ -29,8 +29,7 @@ def sensitivity_band(
     design, family = fit.design, fit.estimate.family
     through_link = one_of("scale", scale, ("response", "link")) == "response" and not family.is_linear
     with one_thread():
-        # It stands in for a CoefficientMap, without being one.
-        mapping: Any = SensitivityMap.of(fit, variable, subjects, s, t, through_link)
+        mapping = SensitivityMap.of(fit, variable, subjects, s, t, through_link)
         if isinstance(subjects, Dataset):
             warn([*design.notes(subjects), *analysis.reach.notes(design, subjects)])
         elif subjects:

@@ -46,11 +46,6 @@ class DenseProblem(Problem):
         information = self.mode_information * self.curve_weights.mean()
         return find_groups(self.obs, self.weighting, self.levels, self.roots, information)
 
-    @property
-    def has_loose_groups(self) -> bool:
-        """Whether the curves come in groups that no random term describes."""
-        return self.obs.is_clustered and not self.levels
-
     def part(self, rows: Array) -> "DenseProblem":
         """Return the problem of some curves alone."""
         if self.groups is None:
@@ -127,20 +122,6 @@ class DenseProblem(Problem):
             theta = self.from_flat(self.factorize(other, penalty).solve(other.right), other.positions)
             residuals[rows] = fold.residuals(theta)
         return residuals
-
-    @cached_property
-    def information(self) -> Array:
-        """About the (p, L) diagonal of ``X'WX``, for every coefficient."""
-        regressors, by_mode, weights = self.obs.regressors, self.mode_information, self.curve_weights
-        sizes = np.outer(weights @ regressors.static**2, by_mode)
-        if regressors.varying is None:
-            return sizes
-        mass = self.obs.mask(np.ones(self.obs.y.shape))
-        squares = np.einsum(
-            "nm,nmp,nmp->p", mass * (weights / mass.sum(axis=1))[:, None], *[regressors.varying] * 2
-        )
-        # A column that is rough in time carries its mode into the others, where there may be less noise.
-        return np.vstack([sizes, np.outer(squares, np.maximum(by_mode, by_mode.mean()))])
 
     @cached_property
     def sample(self) -> ScoreSample:

@@ -126,6 +126,16 @@ class Problem(ABC):
         return find_crossed(self.levels, self.obs.units)
 
     @property
+    def has_loose_groups(self) -> bool:
+        """Whether the curves come in groups that no random term describes."""
+        return self.obs.is_clustered and not self.levels
+
+    @property
+    def has_one_information(self) -> bool:
+        """Whether each curve's information about the modes is a multiple of one matrix."""
+        return self.weighting.is_shared and self.obs.sampling.times.ndim == 1
+
+    @property
     def is_separable(self) -> bool:
         """Whether the modes are separate regressions, so that `marginal` needs no earlier fit."""
         return False
@@ -186,8 +196,9 @@ class Problem(ABC):
 
     def _informative_rows(self, floats: int) -> Rows:
         """Return the curves that stand for all, if each costs so many numbers."""
-        is_one = self.weighting.is_shared and self.obs.sampling.times.ndim == 1
-        return slice(1) if is_one else self.obs.typical_rows(max(_INFORMATION_FLOATS // floats, 12))
+        if self.has_one_information:
+            return slice(1)
+        return self.obs.typical_rows(max(_INFORMATION_FLOATS // floats, 12))
 
     @cached_property
     def _mean_weights(self) -> Array | None:
@@ -218,13 +229,26 @@ class Problem(ABC):
             diagonal = np.einsum("ml,ml->l", mean @ psi.values, psi.values)
         return np.maximum(diagonal, 1e-14 * diagonal.max())
 
+    @cached_property
+    def information(self) -> Array:
+        """About the (p, L) diagonal of ``X'WX``, for every coefficient."""
+        regressors, by_mode, weights = self.obs.regressors, self.mode_information, self.curve_weights
+        sizes = np.outer(weights @ regressors.static**2, by_mode)
+        if regressors.varying is None:
+            return sizes
+        mass = self.obs.mask(np.ones(self.obs.y.shape))
+        squares = np.einsum(
+            "nm,nmp,nmp->p", mass * (weights / mass.sum(axis=1))[:, None], *[regressors.varying] * 2
+        )
+        # A column that is rough in time carries its mode into the others, where there may be less noise.
+        return np.vstack([sizes, np.outer(squares, np.maximum(by_mode, by_mode.mean()))])
+
     def unit_scores(self, weighted: Array, units: Array, modes: int | None = None) -> Array:
-        """Return the (units, p, L) sums of ``X_i' r_i``. A unit of -u - 1 enters unit u with a minus sign."""
+        """Return the (units, p, L) sums of ``X_i' r_i``."""
         obs, psi = self.obs, self.obs.psi.first(modes or self.obs.psi.size)
-        signs, units = np.where(units < 0, -1.0, 1.0), np.where(units < 0, -units - 1, units)
         total = np.zeros((units.max() + 1, obs.regressors.n_fixed, psi.size))
         for rows in chunks(len(units), total[0].size + obs.y.shape[1] * total.shape[1]):
-            scores = obs.regressors.take(rows).scores(weighted[rows] * signs[rows, None], psi.take(rows))
+            scores = obs.regressors.take(rows).scores(weighted[rows], psi.take(rows))
             order = np.argsort(units[rows], kind="stable")
             found, starts = np.unique(units[rows][order], return_index=True)
             total[found] += (

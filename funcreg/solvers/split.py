@@ -446,8 +446,7 @@ class IterativeSystem(SplitSystem):
 
     def _multiply(self, theta: Array) -> Array:
         problem, root = self.problem, self._columns.root
-        is_mean = problem.weighting.is_shared and problem.obs.sampling.times.ndim == 1
-        if is_mean and len(self._information) == self._modes:
+        if problem.has_one_information and len(self._information) == self._modes:
             return root.T @ (root @ theta) @ self._information + self._own * theta
         columns, psi = problem.obs.regressors.static, problem.obs.psi.first(self._modes)
         columns = _take_columns(columns, self._active)
